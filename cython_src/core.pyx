@@ -1,0 +1,19 @@
+"""Kernels on plain arrays: invert Q(u) = r, solve the effects, sum the derivatives.
+
+The parts are included, not imported, so that the compiler can inline across them.
+Constructors check shapes and values; the loops after them are unchecked and bounded.
+"""
+
+import numpy as np
+
+cimport cython
+from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
+from libc.stdlib cimport calloc, free, malloc
+from libc.string cimport memset
+from scipy.linalg.cython_blas cimport dgemm
+
+include "table.pxi"
+include "roots.pxi"
+include "loss.pxi"
+include "curves.pxi"
+include "clusters.pxi"

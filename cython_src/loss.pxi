@@ -1,0 +1,136 @@
+# The integrated check loss of one row, and its derivatives, from the row's roots.
+#
+# With S = {u: Q(u) >= r}:  F = 1 - |S|,  m = int_S b - int u b,  loss = r (F - 1/2) + a.m,
+# and each root adds (1, -b)(1, -b)' / |Q'| to the curvature in (r, a).
+
+cdef struct Terms:
+    double cdf             # F
+    double loss
+    double density         # sum over roots of 1 / |Q'|
+    double* m              # (k)
+    double* h1             # (k) sum of b / |Q'|
+    double* h2             # (k (k + 1) / 2) sum of b b' / |Q'|, lower triangle
+    double* b              # (k) scratch
+
+
+# Four Gauss-Legendre points on (0, 1): exact for a product of two cubics.
+cdef double[4] GAUSS_AT = [0.06943184420297371, 0.33000947820757187,
+                           0.6699905217924281, 0.9305681557970262]
+cdef double[4] GAUSS_WEIGHT = [0.17392742256872692, 0.3260725774312731,
+                               0.3260725774312731, 0.17392742256872692]
+
+
+cdef inline double root_density(const Spline* spline, const Root* root) noexcept nogil:
+    cdef double width = cell_width(spline, root.cell)
+    # The floor keeps a tangent root from swamping the Hessian.
+    return width / larger(fabs(root.slope), 1e-10 * width)
+
+
+cdef inline double share_below(const Search* s, double* density) noexcept nogil:
+    """F, the measure of {u: Q(u) < r}; the density goes to the pointer."""
+    cdef double cdf = 0 if s.starts_above else 1, sign = 2 * cdf - 1
+    cdef const Root* root
+    cdef int i
+    density[0] = 0
+    for i in range(s.count):
+        root = s.roots + i
+        cdf -= sign * (1 - s.spline.nodes[root.cell] - root.t * cell_width(s.spline, root.cell))
+        density[0] += root_density(s.spline, root)
+        sign = -sign
+    return cdf
+
+
+cdef inline void add_curvature(Terms* out, double weight, int k) noexcept nogil:
+    cdef int i, j, at = 0
+    cdef double scaled
+    out.density += weight
+    for i in range(k):
+        scaled = weight * out.b[i]
+        out.h1[i] += scaled
+        for j in range(i + 1):
+            out.h2[at + j] += scaled * out.b[j]
+        at += i + 1
+
+
+cdef inline void first_order(const Search* s, Terms* out) noexcept nogil:
+    """F and m from the roots, with the curvature set to zero."""
+    cdef const Spline* spline = s.spline
+    cdef int i, j, cell, k = spline.k
+    cdef double sign = -1 if s.starts_above else 1, t, part
+    cdef const double* p
+    out.cdf = share_below(s, &part)
+    out.density = 0
+    for j in range(k):
+        out.m[j] = s.starts_above * spline.above[j] - spline.moment[j]
+        out.h1[j] = 0
+    for j in range(k * (k + 1) // 2):
+        out.h2[j] = 0
+    for i in range(s.count):
+        cell, t = s.roots[i].cell, s.roots[i].t
+        p = spline.poly + 4 * k * cell
+        part = t * cell_width(spline, cell)
+        for j in range(k):
+            out.m[j] += sign * (spline.above[k * cell + j] - part * (
+                p[j] + t * (0.5 * p[k + j] + t * (p[2 * k + j] * (1.0 / 3) + 0.25 * t * p[3 * k + j]))
+            ))
+        sign = -sign
+
+
+cdef inline void exact_terms(const Search* s, Terms* out) noexcept nogil:
+    cdef int i
+    first_order(s, out)
+    out.loss = s.r * (out.cdf - 0.5) + dot(s.a, out.m, s.spline.k)
+    for i in range(s.count):
+        basis_at(s.spline, s.roots[i].cell, s.roots[i].t, out.b)
+        add_curvature(out, root_density(s.spline, s.roots + i), s.spline.k)
+
+
+cdef void add_band(const Search* s, const Root* start, const Root* stop, double r,
+                   double delta, Terms* out) noexcept nogil:
+    """Integrate the rounded corner of the check function between two places."""
+    cdef int cell, i, j, k = s.spline.k
+    cdef double lo, hi, weight, ramp
+    for cell in range(start.cell, stop.cell + 1):
+        lo = start.t if cell == start.cell else 0
+        hi = stop.t if cell == stop.cell else 1
+        for i in range(4):
+            basis_at(s.spline, cell, lo + (hi - lo) * GAUSS_AT[i], out.b)
+            weight = GAUSS_WEIGHT[i] * (hi - lo) * cell_width(s.spline, cell)
+            ramp = larger(0, smaller(1, 0.5 + (dot(s.a, out.b, k) - r) / (2 * delta)))
+            out.cdf -= weight * ramp
+            out.loss += weight * delta * ramp * ramp
+            for j in range(k):
+                out.m[j] += weight * ramp * out.b[j]
+            add_curvature(out, weight / (2 * delta), k)
+
+
+cdef void smoothed_terms(Search* s, Root* spare, double r, double delta,
+                         Terms* out) noexcept nogil:
+    """The loss averaged over r - delta to r + delta, which has no kinks."""
+    cdef Search lower = s[0]
+    cdef Root start = Root(0, 0, 0), end = Root(s.spline.cells - 1, 1, 0)
+    cdef const Root* edge
+    cdef int i = 0, j = 0
+    cdef bint inside
+    lower.roots = spare
+    find_roots(&lower, r - delta)
+    find_roots(s, r + delta)
+    first_order(s, out)
+    out.loss = r * (out.cdf - 0.5) + dot(s.a, out.m, s.spline.k)
+    inside = lower.starts_above != s.starts_above
+    while i < lower.count or j < s.count:
+        if j == s.count or (i < lower.count and (
+            spare[i].cell < s.roots[j].cell
+            or (spare[i].cell == s.roots[j].cell and spare[i].t <= s.roots[j].t)
+        )):
+            edge = spare + i
+            i += 1
+        else:
+            edge = s.roots + j
+            j += 1
+        if inside:
+            add_band(s, &start, edge, r, delta, out)
+        start = edge[0]
+        inside = not inside
+    if inside:
+        add_band(s, &start, &end, r, delta, out)

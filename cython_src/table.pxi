@@ -1,0 +1,115 @@
+# A basis b(u) as piecewise cubics, with a binary tree of bounds over its cells.
+
+cdef struct Spline:
+    int k                  # basis functions
+    int cells
+    int leaves             # cells, rounded up to a power of two
+    const double* nodes    # (cells + 1) edges of the cells
+    const double* poly     # (cells + 1, 4, k) powers of t, the place within a cell
+    const double* above    # (cells + 1, k) integral of b from a node to 1
+    const double* moment   # (k) integral of u b(u)
+    const double* bounds   # (2 leaves, 4, k) centre and radius of b, then of b'/|b'|
+
+
+cdef int require(bint condition, str problem) except -1:
+    if not condition:
+        raise ValueError(problem)
+    return 0
+
+
+cdef bint all_finite(const double* values, Py_ssize_t size) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size):
+        if not isfinite(values[i]):
+            return False
+    return True
+
+
+cdef inline double dot(const double* a, const double* b, int k) noexcept nogil:
+    cdef double total = 0
+    cdef int j
+    for j in range(k):
+        total += a[j] * b[j]
+    return total
+
+
+cdef inline double abs_dot(const double* a, const double* b, int k) noexcept nogil:
+    cdef double total = 0
+    cdef int j
+    for j in range(k):
+        total += fabs(a[j]) * b[j]
+    return total
+
+
+cdef inline double smaller(double a, double b) noexcept nogil:
+    return a if a < b else b
+
+
+cdef inline double larger(double a, double b) noexcept nogil:
+    return a if a > b else b
+
+
+cdef inline double cell_width(const Spline* spline, int cell) noexcept nogil:
+    return spline.nodes[cell + 1] - spline.nodes[cell]
+
+
+cdef inline void basis_at(const Spline* spline, int cell, double t, double* b) noexcept nogil:
+    cdef int j, k = spline.k
+    cdef const double* p = spline.poly + 4 * k * cell
+    for j in range(k):
+        b[j] = p[j] + t * (p[k + j] + t * (p[2 * k + j] + t * p[3 * k + j]))
+
+
+@cython.final
+cdef class Table:
+    """A tabulated basis, checked once."""
+
+    cdef Spline spline
+    cdef tuple arrays
+
+    def __cinit__(self, const double[::1] nodes not None,
+                  const double[:, :, ::1] poly not None,
+                  const double[:, ::1] above not None,
+                  const double[::1] moment not None,
+                  const double[:, :, ::1] bounds not None):
+        cdef Py_ssize_t cells = nodes.shape[0] - 1, k = moment.shape[0]
+        cdef Py_ssize_t leaves = 1, c
+        require(1 <= cells <= 65536 and 1 <= k <= 1024, "table size out of range")
+        while leaves < cells:
+            leaves *= 2
+        require(
+            (poly.shape[0], poly.shape[1], poly.shape[2]) == (cells + 1, 4, k)
+            and (above.shape[0], above.shape[1]) == (cells + 1, k)
+            and (bounds.shape[0], bounds.shape[1], bounds.shape[2]) == (2 * leaves, 4, k),
+            "the table's arrays disagree in shape",
+        )
+        for c in range(cells):
+            require(0 <= nodes[c] < nodes[c + 1] <= 1, "nodes must increase in [0, 1]")
+        require(all_finite(&poly[0, 0, 0], poly.size), "the table must be finite")
+        self.arrays = (np.asarray(nodes), np.asarray(poly), np.asarray(above),
+                       np.asarray(moment), np.asarray(bounds))
+        self.spline = Spline(k, cells, leaves, &nodes[0], &poly[0, 0, 0],
+                             &above[0, 0], &moment[0], &bounds[0, 0, 0])
+
+    def __reduce__(self):
+        return Table, self.arrays
+
+    def values(self, const double[::1] u not None):
+        """Return b(u), a row for each u, and the cell that each u lies in."""
+        cdef const Spline* spline = &self.spline
+        cdef Py_ssize_t i, n = u.shape[0]
+        cdef int cell, left, half
+        arrays = np.empty((n, spline.k)), np.empty(n, np.intc)
+        cdef double[:, ::1] out = arrays[0]
+        cdef int[::1] cells = arrays[1]
+        with nogil:
+            for i in range(n):
+                cell, left = 0, spline.cells
+                while left > 1:
+                    half = left >> 1
+                    cell += half * (spline.nodes[cell + half] <= u[i])
+                    left -= half
+                basis_at(spline, cell, (u[i] - spline.nodes[cell]) / cell_width(spline, cell),
+                         &out[i, 0])
+                cells[i] = cell
+        return arrays

@@ -1,0 +1,118 @@
+"""The damped Newton method on theta, phi and the effects together."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from .._types import Array
+from .objective import Objective, Point, Solution
+from .problem import Layout
+
+TOL = 1e-6
+MAXITER = 500
+
+# Where a fitted scale reaches zero the loss has a kink, and Newton's method stalls.
+# Rounding the check function over these widths in turn leads it onto the kink. The
+# last one changes the loss by less than one part in 1e8.
+_SMOOTHING = 10.0 ** -np.arange(1, 9)
+_LOOSEST = 0.03
+
+
+def newton(
+    objective: Objective, eta: Array, alpha: Array, tol: float = TOL, maxiter: int = MAXITER
+) -> Solution:
+    """Minimise the loss from `eta` and `alpha`."""
+    point, used = _descend(objective, eta, alpha, 0.0, tol, maxiter, patience=8)
+    if not point.is_minimum(tol) and used < maxiter:
+        point, more = _follow_smoothing(objective, point, tol, maxiter - used)
+        used += more
+    converged = point.is_minimum(tol) and point.smoothing <= _SMOOTHING[-1]
+    return Solution(centre_effects(objective.layout, point), converged, used)
+
+
+def centre_effects(layout: Layout, point: Point) -> Point:
+    """Move the mean of unpenalised effects into level 1's constant."""
+    if layout.location is None:
+        return point
+    mean = layout.mean_effect(point.alpha)
+    return replace(point, eta=point.eta + mean * layout.location, alpha=point.alpha - mean)
+
+
+def _follow_smoothing(
+    objective: Objective, point: Point, tol: float, maxiter: int
+) -> tuple[Point, int]:
+    eta, alpha, used = point.eta, point.alpha, 0
+    for stage, width in enumerate(_SMOOTHING):
+        before = point
+        point, more = _descend(objective, eta, alpha, width, tol, maxiter - used, patience=40)
+        used += more
+        # Near a kink the minimum moves in proportion to the width.
+        ahead = 0.1 if stage else 0.0
+        eta = point.eta + ahead * (point.eta - before.eta)
+        alpha = point.alpha + ahead * (point.alpha - before.alpha)
+    return point, used
+
+
+def _descend(
+    objective: Objective,
+    eta: Array,
+    alpha: Array,
+    smoothing: float,
+    tol: float,
+    maxiter: int,
+    patience: int,
+) -> tuple[Point, int]:
+    """Step until the gradient vanishes, or `patience` steps make no headway."""
+    counts = objective.layout.counts
+    within = min(_LOOSEST, 1e-3 if smoothing else np.inf)
+    point = objective.at(eta, alpha, within, smoothing)
+    radius, idle, best = 30.0, 0, point.error
+    for used in range(maxiter):
+        if point.is_minimum(tol) or idle >= patience:
+            return point, used
+        if point.slack > point.error:
+            within /= 30
+            point = objective.at(point.eta, point.alpha, within, smoothing)
+            idle += 1
+            continue
+        pace = float(np.linalg.norm(point.gradient / counts))
+        step = _damped_step(point, counts * (pace / radius))
+        within = min(_LOOSEST, pace)
+        trial = objective.at(point.eta + step, point.alpha - point.pull @ step, within, smoothing)
+        gain, length = _gain(point, trial, step), float(np.linalg.norm(step))
+        if gain > 0:
+            point = trial
+        # Lengthening steps are headway too: far from the minimum the loss is linear.
+        travelling = gain > 0.75 and length > radius / 4
+        idle = 0 if travelling or point.error < best / 2 else idle + 1
+        best = point.error if idle == 0 else best
+        if gain > 0.75:
+            radius *= 4
+        elif not gain > 0.25:
+            radius = min(radius, 4 * length) / (4 if gain > 0 else 16)
+        radius = min(max(radius, 1e-14), 1e100)
+    return point, maxiter
+
+
+def _damped_step(point: Point, damping: Array) -> Array:
+    """Solve (A + damping) step = -gradient; more damping if rounding left A indefinite."""
+    for _ in range(40):
+        _, step, failed = dposv(point.hessian + np.diag(damping), -point.gradient)
+        if not failed:
+            return step
+        damping = 10 * damping + 1e-14 * np.abs(point.hessian).max()
+    return np.zeros_like(damping)
+
+
+def _gain(point: Point, trial: Point, step: Array) -> float:
+    """Return the fall in the loss as a share of what the quadratic model promised."""
+    slope = point.gradient @ step
+    promised = -slope - step @ point.hessian @ step / 2
+    fall = point.loss - trial.loss
+    if promised < 1e-11 * abs(point.loss):
+        # Rounding hides so small a fall, but not the slopes at its two ends.
+        fall = -(slope + trial.gradient @ step) / 2
+    return float(fall / promised) if promised > 0 else 0.0

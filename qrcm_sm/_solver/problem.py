@@ -1,0 +1,170 @@
+"""The minimisation problem, in coordinates free of the data's units.
+
+Rows are sorted by cluster. Covariates and bases are orthonormal, and the response is
+in units of its spread within clusters. The parameter vector `eta` holds level 1's free
+coordinates, then level 2's.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from .._core import Curves
+from .._types import Array, Hints, Indices, Mask
+from .table import Piecewise
+from .whiten import null_space
+
+# Chunks are cut the same way for any number of threads, so sums are bit-identical.
+CHUNK_ROWS = 16384
+
+
+def outer_rows(left: Array, right: Array) -> Array:
+    """Return the Kronecker product of each row of `left` with that of `right`."""
+    return np.einsum("ij,ik->ijk", left, right).reshape(len(left), -1)
+
+
+@dataclass(frozen=True)
+class Level:
+    """One quantile model: Q(u) = x' coef b(u), with ``coef = span @ eta``."""
+
+    x: Array
+    weights: Array
+    basis: Piecewise
+    span: Array
+    """Orthonormal columns that span the coefficients which the mask allows."""
+
+    @cached_property
+    def mean_x(self) -> Array:
+        """The weighted mean row, which is also the slope that comes nearest to 1."""
+        return self.weights @ self.x / self.weights.sum()
+
+    @cached_property
+    def shifts(self) -> Array:
+        """Orthonormal columns: the slopes that can be added to beta(u) at every u."""
+        one, count = self.basis.mean, self.x.shape[1]
+        if one @ one < 1 - 1e-10:
+            return np.zeros((count, 0))
+        constant = np.kron(np.eye(count), one).T
+        outside = constant - self.span @ (self.span.T @ constant)
+        return null_space(outside.T @ outside)
+
+    def shift(self, slope: Array) -> Array:
+        """Return the parameters nearest to beta(u) = `slope`."""
+        return np.outer(slope, self.basis.mean).ravel() @ self.span
+
+    def take(self, rows: Indices | Mask, factor: Array | float = 1.0) -> Level:
+        """Return the level on some rows, with their weights multiplied by `factor`."""
+        return replace(self, x=self.x[rows], weights=self.weights[rows] * factor)
+
+    def curves(self, coef: Array, rows: slice, hints: Hints, smoothing: float = 0) -> Curves:
+        """Return the kernels' workspace for a block of rows."""
+        x, weights = self.x[rows], self.weights[rows]
+        return Curves(self.basis.kernel, x, coef, weights, hints[rows], smoothing)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Consecutive whole clusters."""
+
+    rows: slice
+    clusters: slice
+    starts: Indices
+    """Where each cluster starts within the chunk, then where the last one ends."""
+
+
+def split_clusters(starts: Indices, rows: int = CHUNK_ROWS) -> list[Chunk]:
+    """Cut the clusters into chunks of about `rows` rows."""
+    cuts = np.unique(np.searchsorted(starts, [*range(0, starts[-1], rows), starts[-1]]))
+    return [
+        Chunk(slice(starts[lo], starts[hi]), slice(lo, hi), starts[lo : hi + 1] - starts[lo])
+        for lo, hi in pairwise(cuts)
+    ]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All of a problem but its response. Simulated data sets share one."""
+
+    levels: tuple[Level, ...]
+    starts: Indices
+    """The first row of each cluster, then the number of rows."""
+    cluster_weights: Array
+    has_effects: bool
+    """False for the cross-sectional model, where clusters only shape the covariance."""
+    location: Array | None = None
+    """With unpenalised effects, the `eta` that adds one to every quantile."""
+
+    @cached_property
+    def sizes(self) -> Indices:
+        """Rows in each cluster."""
+        return np.diff(self.starts)
+
+    @cached_property
+    def chunks(self) -> list[Chunk]:
+        """The units of work of a pass."""
+        return split_clusters(self.starts)
+
+    @cached_property
+    def span(self) -> Array:
+        """The levels' spans on the diagonal of one matrix."""
+        shape = np.sum([level.span.shape for level in self.levels], axis=0)
+        span = np.zeros(shape)
+        row = column = 0
+        for level in self.levels:
+            height, width = level.span.shape
+            span[row : row + height, column : column + width] = level.span
+            row, column = row + height, column + width
+        return span
+
+    @cached_property
+    def counts(self) -> Array:
+        """For each parameter, the weight of the rows of its level."""
+        return np.concatenate([np.full(lv.span.shape[1], lv.weights.sum()) for lv in self.levels])
+
+    def coefs(self, eta: Array) -> list[Array]:
+        """Return each level's coefficient matrix."""
+        cells, found = self.span @ eta, []
+        for level in self.levels:
+            found.append(cells[: len(level.span)].reshape(level.x.shape[1], -1))
+            cells = cells[len(level.span) :]
+        return found
+
+    def new_hints(self) -> list[Hints]:
+        """Return hints that start every row's search at the median."""
+        half = np.array([0.5])
+        return [np.repeat(lv.basis.kernel.values(half)[1], len(lv.x)) for lv in self.levels]
+
+    def sum_by_cluster(self, values: Array) -> Array:
+        """Sum rows over each cluster."""
+        return np.add.reduceat(values, self.starts[:-1], axis=0)
+
+    def mean_effect(self, values: Array) -> Array:
+        """Return the weighted mean over clusters."""
+        return self.cluster_weights @ values / self.cluster_weights.sum()
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A response and its layout."""
+
+    y: Array
+    layout: Layout
+
+    def take(self, rows: Mask, copies: Array | None = None) -> Problem:
+        """Return the problem on some rows, with each cluster counted `copies` times."""
+        old = self.layout
+        sizes = old.sum_by_cluster(rows.astype(np.intp))
+        kept = sizes > 0
+        factor = np.ones(kept.sum()) if copies is None else copies[kept]
+        levels = (
+            old.levels[0].take(rows, np.repeat(factor, sizes[kept])),
+            *(level.take(kept, factor) for level in old.levels[1:]),
+        )
+        starts = np.append(0, np.cumsum(sizes[kept])).astype(np.intp)
+        weights = old.cluster_weights[kept] * factor
+        layout = replace(old, levels=levels, starts=starts, cluster_weights=weights)
+        return Problem(self.y[rows], layout)
