@@ -1,0 +1,126 @@
+"""The package's error, and helpers that make messages point at the user's code."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import numbers
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from types import FrameType
+from typing import Any
+
+from statsmodels.tools.sm_exceptions import MissingDataError
+
+
+class InputError(ValueError):
+    """The data, formula, basis or an option cannot be used. The message says why.
+
+    Examples
+    --------
+    >>> import qrcm_sm as qr
+    >>> try:
+    ...     qr.basis("1/u", 0.5)
+    ... except qr.InputError as error:
+    ...     print(str(error)[:38])
+    The basis function '1/u' has no finite
+    """
+
+
+class MissingValuesError(InputError, MissingDataError):
+    """Raised under ``missing="raise"``, as in statsmodels."""
+
+
+class RemovedDataError(InputError, AttributeError):
+    """Also an AttributeError, so that table makers' ``hasattr`` checks pass it by."""
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """Return the nearest calling frame outside the package, and how far up it is."""
+    frame, depth = inspect.currentframe(), 0
+    assert frame is not None
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+_OURS = ("qrcm_sm", "functools", "contextlib")
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line."""
+    warnings.warn(message, category, stacklevel=user_frame()[1])
+
+
+def listing(values: Iterable[Any], most: int = 12) -> str:
+    """Return values for a message, cut short if there are many."""
+    shown = [show(value) for value in values]
+    return ", ".join(shown[:most]) + (f", ... ({len(shown)} in all)" if len(shown) > most else "")
+
+
+def show(value: Any) -> str:
+    """Return a short repr, with NumPy scalars as plain numbers."""
+    if isinstance(value, tuple):
+        return f"({listing(value)})"
+    text = repr(value.item() if getattr(value, "shape", None) == () else value)
+    return text if len(text) <= 100 else text[:97] + "..."
+
+
+def suggestion(word: Any, choices: Iterable[Any]) -> str:
+    """Return " Did you mean ...?" if one of `choices` is close to `word`."""
+    folded = {str(choice).lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(word).lower(), folded, 1)
+    return f" Did you mean {show(folded[close[0]])}?" if close else ""
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Refuse an option that is not one of `choices`."""
+    if not (value is None or isinstance(value, str | numbers.Real)) or value not in choices:
+        raise InputError(
+            f"{name}={show(value)} is not one of {listing(choices)}.{suggestion(value, choices)}"
+        )
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
+    return int(float(value))
+
+
+def check_fraction(name: str, value: Any) -> float:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must be a number between 0 and 1, not {show(value)}.")
+    return float(value)
+
+
+# What users of R, and of other panel packages, may type instead.
+_SPELLINGS = {
+    "id": "groups",
+    "fu": "bu",
+    "fv": "cv",
+    "fx": "formula",
+    "formula_p": "bu",
+    "s": "s_theta",
+    "maxit": "maxiter",
+    "seed": "rng",
+    "random_state": "rng",
+    "R": "reps",
+    "p": "q",
+    "newdata": "exog",
+}
+
+
+def refuse_keywords(function: Any, unknown: Mapping[str, Any]) -> None:
+    """Refuse keywords that `function` does not take, with the right spelling."""
+    for word in unknown:
+        known = [
+            name
+            for name in inspect.signature(function).parameters
+            if name not in ("self", "unknown")
+        ]
+        hint = suggestion(_SPELLINGS.get(word, word), known)
+        if word == "fz":
+            hint = " Level-2 covariates follow a bar in the formula: 'y ~ x | z'."
+        raise TypeError(f"Unknown keyword {word!r}.{hint} The arguments are {listing(known, 20)}.")

@@ -1,0 +1,144 @@
+"""One level as the user sees it: covariates, basis functions, and which cells are free."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import InputError, listing, show, suggestion
+from .._types import Array, Mask
+from . import limits
+from .basis import Basis, build_basis
+from .basis_formula import ARGUMENT, OPTION
+from .design import INTERCEPT, Design
+
+SYMBOL = {1: "theta", 2: "phi"}
+
+
+@dataclass(frozen=True)
+class LevelSpec:
+    """The rows, columns and free cells of theta or phi."""
+
+    number: int
+    design: Design
+    basis: Basis
+    mask: Mask
+
+    @cached_property
+    def param_names(self) -> list[str]:
+        """Labels of the free cells, row by row."""
+        return [
+            f"{SYMBOL[self.number]}[{self.design.names[row]}, {self.basis.names[column]}]"
+            for row, column in np.argwhere(self.mask)
+        ]
+
+    def matrix(self, free: Array, fill: float = 0.0) -> Array:
+        """Spread the free cells over the whole matrix."""
+        cells = np.full(self.mask.shape, fill)
+        cells[self.mask] = free
+        return cells
+
+    def frame(self, cells: Array) -> pd.DataFrame:
+        """Label a covariates-by-basis matrix."""
+        return pd.DataFrame(cells, list(self.design.names), list(self.basis.names))
+
+    def gradient(self, x: Array, b: Array) -> Array:
+        """Return the derivative of x' theta b in the free cells, for each row of both."""
+        rows, columns = np.nonzero(self.mask)
+        return x[:, rows] * b[:, columns]
+
+
+def build_level(
+    number: int, design: Design, basis: Any, mask: Any, names: Mapping[str, Any]
+) -> LevelSpec:
+    """Combine a design with the user's `bu` and `s_theta`, or `cv` and `s_phi`."""
+    texts, choice = [basis], [0] * len(design.names)
+    if isinstance(basis, Mapping):
+        texts, choice = _by_covariate(basis, design, OPTION[number])
+    functions, used = build_basis(texts, number, names)
+    free = used[choice]
+    cure = "Use fewer covariates or basis functions."
+    limits.check_limit(free.size, limits.CELLS, f"cells in {SYMBOL[number]}", cure)
+    if mask is not None:
+        free &= _read_mask(mask, design.names, functions.names, f"s_{SYMBOL[number]}")
+    if not (free & functions.varies).any():
+        argument = ARGUMENT[number]
+        raise InputError(
+            f"Nothing free in {SYMBOL[number]} depends on {argument}, so it describes no "
+            f"distribution. Put a function such as qnorm({argument}) in {OPTION[number]}, and "
+            "leave it free in the mask."
+        )
+    return LevelSpec(number, design, functions, free)
+
+
+def _key(label: Any) -> str:
+    """Return a label without what differs between spellings: spaces, I(), R's intercept."""
+    text = re.sub(r"\s+", "", str(label)).replace("**", "^")
+    text = re.sub(r"^I\((.*)\)$", r"\1", text)
+    return INTERCEPT if text in ("(Intercept)", "1", "const") else text
+
+
+def _match(label: Any, names: Sequence[str]) -> list[int]:
+    exact = [place for place, name in enumerate(names) if name == label]
+    return exact or [place for place, name in enumerate(names) if _key(name) == _key(label)]
+
+
+def _by_covariate(basis: Mapping, design: Design, option: str) -> tuple[list[Any], list[int]]:
+    """Return the formulas of a dict, and for each covariate which one it takes."""
+    keys: list[Any] = [None] * len(design.names)
+    # The more specific key wins: a column's over its term's, and either over "the others".
+    for rank in range(3):
+        for key in basis:
+            others = key is ... or key in ("*", "...")
+            terms, columns = _match(key, design.terms), _match(key, design.names)
+            if not (others or terms or columns):
+                raise InputError(
+                    f"{option} has the key {show(key)}, which is no covariate of its level."
+                    f"{suggestion(key, design.names)} Use {listing(design.names)}, or ... for "
+                    "all the others."
+                )
+            for place in (range(len(keys) * others), terms, columns)[rank]:
+                keys[place] = key
+    if lacking := [name for name, key in zip(design.names, keys, strict=True) if key is None]:
+        raise InputError(
+            f"{option} gives no basis for {listing(lacking)}. Add a key for each, or the key ... "
+            "for all the others: {..., ...: '1'}."
+        )
+    used = [key for key in basis if key in keys]
+    return [basis[key] for key in used], [used.index(key) for key in keys]
+
+
+def _read_mask(mask: Any, rows: Sequence[str], columns: Sequence[str], option: str) -> Mask:
+    expected = (
+        f"It needs {len(rows)} rows ({listing(rows, 50)}) and {len(columns)} columns "
+        f"({listing(columns, 50)}), with 1 for a free cell and 0 for an excluded one."
+    )
+    try:
+        cells = np.array(mask, float)
+    except (ValueError, TypeError):
+        raise InputError(f"{option} is not a matrix of numbers. {expected}") from None
+    if (
+        cells.ndim == 1
+        and cells.size == len(rows) * len(columns)
+        and 1 in (len(rows), len(columns))
+    ):
+        cells = cells.reshape(len(rows), len(columns))
+    if cells.shape != (len(rows), len(columns)):
+        raise InputError(f"{option} has the shape {cells.shape}. {expected}")
+    if not np.isin(cells, (0, 1)).all():
+        raise InputError(f"{option} has values other than 0 and 1. {expected}")
+    for axis, labels in enumerate(mask.axes if isinstance(mask, pd.DataFrame | pd.Series) else ()):
+        names = columns if isinstance(mask, pd.Series) and len(rows) == 1 else (rows, columns)[axis]
+        if labels.equals(pd.RangeIndex(len(labels))):
+            continue
+        places = [_match(name, list(labels)) for name in names]
+        if sorted(places) != [[place] for place in range(len(names))]:
+            raise InputError(f"{option} has the labels {listing(labels)}. {expected}")
+        cells = cells.take([place for (place,) in places], int(names is columns))
+    return cells.astype(bool)

@@ -1,0 +1,179 @@
+"""Read the rows to predict for, through the same checks as the rows that were fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import InputError, listing, show
+from .._types import Array, Indices, Mask
+from .columns import Columns, as_frame, as_numbers, factorize, find_labels, is_missing
+from .design import INTERCEPT, Design, required_variables, response_values
+from .sample import Sample, take
+from .specification import Specification
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Arrays for the complete rows. What was not asked for is None."""
+
+    index: pd.Index
+    keep: Mask
+    designs: dict[int, Array]
+    """By level, a row for each complete row."""
+    codes: Indices | None = None
+    y: Array | None = None
+
+    def label(self, values: Array, columns: Any = None, name: Any = None) -> Any:
+        """Return values as pandas objects on the input's index, NaN for incomplete rows."""
+        full = values
+        if not self.keep.all():
+            full = np.full((len(self.keep), *values.shape[1:]), np.nan)
+            full[self.keep] = values
+        if columns is None:
+            return pd.Series(full.reshape(-1), self.index, name=name)
+        return pd.DataFrame(full, self.index, columns)
+
+    def by_quantile(self, values: Array, q: Any) -> Any:
+        """Return a Series if the user gave one quantile, and otherwise a column for each."""
+        if np.ndim(q) == 0:
+            return self.label(values, name=float(q))
+        return self.label(values, pd.Index(np.asarray(q, float), name="q"))
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a prediction needs from the rows."""
+
+    levels: Collection[int]
+    groups: str | None = None
+    """Either "fitted", for groups that the model has seen, or "any"."""
+    y: Any = None
+    """Values to evaluate at; ``...`` for the model's response."""
+
+
+def fitted_rows(spec: Specification, sample: Sample, request: Request) -> NewRows:
+    """Return the rows that were fitted."""
+    designs = {1: sample.x}
+    if 2 in request.levels and sample.z is not None:
+        designs[2] = sample.z[sample.codes]
+    keep, y = np.ones(spec.nobs, bool), sample.y
+    if request.y is None or request.y is ...:
+        return NewRows(sample.index, keep, designs, sample.codes, y)
+    column = _values(request.y, Columns(pd.DataFrame(index=sample.index)))
+    keep = ~is_missing(column)
+    y = as_numbers(take(column, keep), "y", sample.index[keep])
+    codes = None if sample.codes is None else sample.codes[keep]
+    return NewRows(sample.index, keep, {n: x[keep] for n, x in designs.items()}, codes, y)
+
+
+def new_rows(spec: Specification, exog: Any, exog_z: Any, groups: Any, request: Request) -> NewRows:
+    """Build the designs on new data. A row with a missing value is left out."""
+    designs = {number: spec.levels[number - 1].design for number in request.levels}
+    if spec.formula is None:
+        columns, tables = _from_arrays(designs, exog, exog_z)
+        needed = [column for table in tables.values() for column in table.values()]
+    else:
+        if exog_z is not None:
+            raise InputError("With a formula, exog holds both levels' columns. Leave out exog_z.")
+        expressions = [e for design in designs.values() for e in design.expressions]
+        expressions += [spec.response] * (request.y is ...)
+        columns = Columns(_frame(exog, [name for e in expressions for name in e.variables]))
+        raw = {name: columns[name] for e in expressions for name in e.variables}
+        needed = [raw[name] for name in required_variables(expressions)]
+    extra = {}
+    if request.y is ... and spec.formula is None:
+        raise InputError("Pass the values to evaluate at as y.")
+    if request.y is not None and request.y is not ...:
+        extra["y"] = _values(request.y, columns)
+    if request.groups and (column := _groups(spec, columns, groups, request.groups)) is not None:
+        extra["groups"] = column
+
+    keep = np.ones(len(columns.frame), bool)
+    for column in (*needed, *extra.values()):
+        keep &= ~is_missing(column)
+    index = columns.frame.index[keep]
+    matrices = {number: np.empty((0, len(design.names))) for number, design in designs.items()}
+    if not keep.any():
+        return NewRows(columns.frame.index, keep, matrices, np.empty(0, np.intp), np.empty(0))
+    y = as_numbers(take(extra["y"], keep), "y", index) if "y" in extra else None
+    if spec.formula is None:
+        for number, table in tables.items():
+            parts = [as_numbers(take(column, keep), name, index) for name, column in table.items()]
+            matrices[number] = np.column_stack(parts)
+    else:
+        data = {name: take(column, keep) for name, column in raw.items()}
+        for number, design in designs.items():
+            values = [factor.values(data, index) for factor in design.factors]
+            matrices[number] = design.matrix(values, len(index))
+        if request.y is ...:
+            y = response_values(spec.response, data, index, learn=False)
+    codes = None
+    if "groups" in extra and request.groups == "fitted":
+        cure = " For a new subject, use which='marginal'."
+        codes = find_labels(take(extra["groups"], keep), spec.group_labels, "groups", cure)
+    elif "groups" in extra:
+        codes = factorize(take(extra["groups"], keep))[0]
+    return NewRows(columns.frame.index, keep, matrices, codes, y)
+
+
+def _frame(exog: Any, variables: list[str]) -> pd.DataFrame:
+    if isinstance(exog, pd.Series) and exog.name not in variables:
+        # One row of a frame, as from ``data.iloc[0]``.
+        return exog.to_frame().T
+    return as_frame(exog)
+
+
+def _values(y: Any, columns: Columns) -> pd.Series:
+    scalar = np.ndim(y) == 0 and not isinstance(y, str)
+    return columns.aligned(np.full(len(columns.frame), y) if scalar else y, "y")
+
+
+def _groups(spec: Specification, columns: Columns, groups: Any, need: str) -> pd.Series | None:
+    name = None if spec.group_labels is None else spec.group_labels.name
+    if groups is not None:
+        return columns.aligned(groups, "groups")
+    if name is not None and name in columns:
+        return columns[name]
+    if need == "fitted":
+        column = "" if name is None else f"add the column {show(name)} to exog, or "
+        raise InputError(f"which='subject' needs each row's group: {column}pass groups=.")
+    return None
+
+
+def _from_arrays(
+    designs: dict[int, Design], exog: Any, exog_z: Any
+) -> tuple[Columns, dict[int, dict[str, pd.Series]]]:
+    """Match matrices to a model that was built from arrays: by name, else by position."""
+    columns: Columns | None = None
+    tables = {}
+    for number, design in designs.items():
+        what, given = ("exog", exog) if number == 1 or exog_z is None else ("exog_z", exog_z)
+        frame = as_frame(given) if hasattr(given, "columns") or isinstance(given, dict) else None
+        own = what == "exog_z" or number == min(designs)
+        if frame is not None and all(name in frame.columns for name in design.names):
+            parts = [Columns(frame)[name] for name in design.names]
+        elif number == 2 and design.names == (INTERCEPT,):
+            parts = [np.ones(len(np.atleast_2d(given) if frame is None else frame))]
+        else:
+            matrix = np.asarray(given if frame is None else frame)
+            if matrix.ndim < 2:
+                matrix = matrix.reshape((-1, 1) if len(design.names) == 1 else (1, -1))
+            named = frame is not None and any(isinstance(name, str) for name in frame.columns)
+            if named or not own or matrix.shape[1:] != (len(design.names),):
+                needs = "exog" if number == 1 else "exog_z"
+                raise InputError(f"{needs} must have the columns {listing(design.names, 50)}.")
+            parts = list(matrix.T)
+        columns = columns or Columns(
+            pd.DataFrame(index=range(len(parts[0]))) if frame is None else frame
+        )
+        tables[number] = {
+            name: columns.aligned(part, what)
+            for name, part in zip(design.names, parts, strict=True)
+        }
+    assert columns is not None
+    return columns, tables
