@@ -1,0 +1,1 @@
+"""From estimates to covariances, corrections, tests and predictions."""

@@ -1,0 +1,91 @@
+"""Run seeded replicates through joblib, for the fit test, bootstrap and bias correction."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import joblib
+import numpy as np
+from tqdm import tqdm
+
+from .._messages import InputError, check_count, show
+from .._solver.threads import serial_blas, thread_count
+from .._types import Seed
+
+Task = Callable[[np.random.Generator], Any]
+"""One replicate. It returns None if it failed."""
+
+# A replicate's estimates need only be good to a small part of a standard error.
+REPLICATE_TOL = 1e-3
+# Rows to a batch: enough to hide joblib's overhead, few enough to stop at Ctrl-C.
+_BATCH_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """The values of the replicates that succeeded, and the count of the others."""
+
+    values: list[Any]
+    failed: int
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """Return the generator that the user's `rng` stands for."""
+    if isinstance(rng, np.random.RandomState):
+        return np.random.default_rng(rng.randint(2**31, size=4))
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"rng must be a non-negative integer, a NumPy Generator or None, not {show(rng)}."
+        ) from None
+
+
+def check_jobs(n_jobs: Any) -> int | None:
+    """Refuse an `n_jobs` that joblib would not take."""
+    if n_jobs == 0:
+        raise InputError("n_jobs=0 has no meaning. Use 1 for one core, or -1 for all.")
+    return None if n_jobs is None else check_count("n_jobs", n_jobs, -4096)
+
+
+def draw_seed(rng: np.random.Generator) -> int:
+    """Return the seed of one set of replicates."""
+    return int(rng.integers(2**63))
+
+
+def run_replicates(
+    task: Task, reps: int, seed: int, *, n_jobs: int | None, rows: int, label: str
+) -> Replicates:
+    """Run `task` `reps` times. A replicate's draws depend only on `seed` and its number."""
+    backend, configured = joblib.parallel.get_active_backend(prefer="threads")
+    if n_jobs is not None and backend.uses_threads:
+        n_jobs = thread_count(n_jobs)
+    size = max(1, min(_BATCH_ROWS // rows, reps // 8, 25))
+    batches = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
+    if (n_jobs == 1 and backend.uses_threads) or (n_jobs is None and configured == 1):
+        outputs = (_run_batch(task, seed, batch) for batch in batches)
+    else:
+        parallel = joblib.Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
+        outputs = parallel(joblib.delayed(_run_batch)(task, seed, batch) for batch in batches)
+    values = []
+    with serial_blas(), closing(outputs), _progress(reps, label) as bar:
+        for output in outputs:
+            values += [value for value in output if value is not None]
+            bar.update(len(output))
+    return Replicates(values, reps - len(values))
+
+
+def _run_batch(task: Task, seed: int, numbers: range) -> list[Any]:
+    with serial_blas():
+        return [task(np.random.default_rng([seed, number])) for number in numbers]
+
+
+def _progress(total: int, label: str) -> tqdm:
+    """Return a bar that appears after two seconds, where someone can see it."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    options = {} if watched else {"disable": True}
+    return tqdm(total=total, desc=label, unit="fit", delay=2, leave=False, **options)

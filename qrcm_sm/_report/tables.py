@@ -1,0 +1,206 @@
+"""Render tables of text as plain text, HTML, LaTeX and CSV, keeping every name literal.
+
+statsmodels' own tables escape no HTML and only some LaTeX, and basis labels are full of both.
+"""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+_LONGEST_STUB = 32
+_NUMBER = re.compile(r"-?[0-9.,]+(e[-+][0-9]+)?|-")
+_LATEX = {
+    **{c: "\\" + c for c in "&%$#_{}"},
+    **{c: f"{{{c}}}" for c in "[]*-`"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "−": "$-$",
+}
+
+
+def _latex_character(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    match unicodedata.name(character, "").split():
+        case ["GREEK", case, "LETTER", name]:
+            name = name.lower().replace("lamda", "lambda")
+            if case == "SMALL":
+                return "o" if name == "omicron" else f"$\\{name}$"
+            if character in "ΓΔΘΛΞΠΣΥΦΨΩ":
+                return f"$\\{name.title()}$"
+    return character
+
+
+def latex_text(text: str) -> str:
+    """Return LaTeX that prints `text`."""
+    if _NUMBER.fullmatch(text):
+        return text.replace("-", "$-$")
+    return "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
+
+
+def csv_text(rows: Sequence[Sequence[str]]) -> str:
+    """Return CSV in which no cell would run as a spreadsheet's formula."""
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(
+        [("'" + c if c.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(c) else c) for c in row]
+        for row in rows
+    )
+    return out.getvalue()
+
+
+class Table(SimpleTable):
+    """A titled table with a stub column. Without a header, it lists facts in two columns."""
+
+    def __init__(
+        self, title: str, header: Sequence[str] | None, rows: Sequence[Sequence[str]]
+    ) -> None:
+        title, *labels = (" ".join(text.split()) for text in (title, *(header or ())))
+        self._header = labels
+        self._body = [[" ".join(cell.split()) for cell in row] for row in rows]
+        cells, stubs = [row[1:] for row in self._body], [row[0] for row in self._body]
+        super().__init__(cells, labels or None, stubs, title)
+
+    def _blocks(self, longest_stub: int) -> Iterator[list[list[str]]]:
+        """Yield the table in blocks of columns that fit the page, each with the stubs."""
+        rows = [["", *self._header], *self._body] if self._header else self._body
+        widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+        start = 1
+        while start < len(widths):
+            stop, room = start + 1, WIDTH - min(widths[0] - 2, longest_stub)
+            while stop < len(widths) and sum(widths[start : stop + 1]) <= room:
+                stop += 1
+            yield [[row[0], *row[start:stop]] for row in rows]
+            start = stop
+
+    def _facts(self) -> list[str]:
+        lines: list[str] = []
+        half, waiting = (WIDTH - 4) // 2, ""
+        for name, value in self._body:
+            if len(name) + len(value) >= half or name in ("Formula:", "b(u):", "c(v):"):
+                lead = f"{name:<10}" if len(name) < 10 else name + " "
+                wrapped = textwrap.wrap(
+                    lead + value, WIDTH, subsequent_indent=" " * 10, break_on_hyphens=False
+                )
+                lines, waiting = [*lines, *[waiting] * bool(waiting), *wrapped], ""
+            elif waiting:
+                lines, waiting = [*lines, f"{waiting}    {name}{value:>{half - len(name)}}"], ""
+            else:
+                waiting = f"{name}{value:>{half - len(name)}}"
+        return [*lines, *[waiting] * bool(waiting)]
+
+    def as_text(self, **_: Any) -> str:
+        """Return plain text."""
+        if not self._header:
+            return "\n".join(
+                [self.title.center(WIDTH).rstrip(), "=" * WIDTH, *self._facts(), "=" * WIDTH]
+            )
+        lines = [self.title, "-" * WIDTH]
+        for block in self._blocks(_LONGEST_STUB):
+            stub, *widths = (max(map(len, column)) for column in zip(*block, strict=True))
+            stub = min(stub, _LONGEST_STUB)
+            spare = max(0, min(4, (WIDTH - stub - sum(widths)) // len(widths) - 2))
+            for name, *cells in block:
+                # A long name takes a line of its own, so that none of it is cut.
+                if len(name) > stub:
+                    lines += textwrap.wrap(name, WIDTH)
+                    name = ""
+                padded = (c.rjust(w + 2 + spare) for c, w in zip(cells, widths, strict=True))
+                lines.append((name.ljust(stub) + "".join(padded)).rstrip())
+            lines.append("")
+        return "\n".join(lines[:-1])
+
+    def as_html(self, **_: Any) -> str:
+        """Return an HTML table."""
+
+        def cell(tag: str, text: str, side: str) -> str:
+            # In a notebook, MathJax would read two dollar signs as mathematics.
+            safe = html.escape(text).replace("$", "<span>$</span>")
+            return f'<{tag} style="text-align: {side}">{safe}</{tag}>'
+
+        side = "right" if self._header else "left"
+        rows = [cell("th", "", "left") + "".join(cell("th", name, side) for name in self._header)]
+        rows = rows * bool(self._header) + [
+            cell("th", name, "left") + "".join(cell("td", text, side) for text in cells)
+            for name, *cells in self._body
+        ]
+        caption = cell("caption", self.title, "left; caption-side: top; white-space: nowrap")
+        body = "".join(f"<tr>{row}</tr>\n" for row in rows)
+        return f'<table class="simpletable" style="margin: 0 0 1em 0">\n{caption}\n{body}</table>'
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        """Return LaTeX, which needs the booktabs package."""
+        parts = []
+        for block in self._blocks(_LONGEST_STUB) if self._header else [self._body]:
+            lines = [" & ".join(map(latex_text, row)) + r" \\" for row in block]
+            columns = r"lp{0.6\linewidth}"
+            if self._header:
+                long = max(len(row[0]) for row in block) > _LONGEST_STUB
+                columns = (r"p{0.4\linewidth}" if long else "l") + "r" * (len(block[0]) - 1)
+                lines.insert(1, r"\midrule")
+            title = (
+                rf"\multicolumn{{{len(block[0])}}}{{l}}{{\textbf{{{latex_text(self.title)}}}}} \\"
+            )
+            head = [rf"\begin{{tabular}}{{{columns}}}", title, r"\toprule"]
+            table = "\n".join([*head, *lines, r"\bottomrule", r"\end{tabular}"])
+            parts.append(f"\\begin{{center}}\n{table}\n\\end{{center}}" if center else table)
+        return "\n".join(parts)
+
+    def as_csv(self, **_: Any) -> str:
+        """Return CSV."""
+        return csv_text([[self.title], *[["", *self._header]] * bool(self._header), *self._body])
+
+
+class Report(Summary):
+    """A statsmodels Summary of `Table`s, with one note to a line in ``extra_txt``."""
+
+    def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
+        super().__init__()
+        self.tables = list(tables)
+        if notes:
+            self.add_extra_txt(["Notes:", *(f"[{n}] {note}" for n, note in enumerate(notes, 1))])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    @property
+    def _notes(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
+
+    def as_text(self) -> str:
+        """Return plain text."""
+        notes = [textwrap.fill(note, WIDTH, subsequent_indent="    ") for note in self._notes]
+        parts = [table.as_text() for table in self.tables]
+        return "\n\n".join(parts + ["\n".join(notes)] * bool(notes))
+
+    def as_html(self) -> str:
+        """Return HTML."""
+        notes = "<br/>\n".join(map(html.escape, self._notes))
+        return "\n".join([*(table.as_html() for table in self.tables), f"<p>{notes}</p>"])
+
+    def as_latex(self) -> str:
+        """Return LaTeX, which needs the booktabs package."""
+        notes = [rf"\noindent {latex_text(note)}\par" for note in self._notes]
+        return "\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+
+    def as_csv(self) -> str:
+        """Return CSV, with a blank line between tables."""
+        notes = csv_text([[note] for note in self._notes])
+        return "\n".join([*(table.as_csv() for table in self.tables), notes])

@@ -1,0 +1,1 @@
+"""The statsmodels results: one class, assembled from a file for each job."""

@@ -1,0 +1,274 @@
+"""The two results classes: reporting and saving, on top of the other parts."""
+
+from __future__ import annotations
+
+import copy
+import io
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import IO, TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._inference.estimate import Fit
+from .._inference.predict import standard_errors
+from .._messages import refuse_keywords
+from .._report.summary import model_summary, quantile_summary
+from .._storage import state
+from .._types import Quantiles
+from .coefficients import CoefficientFunctions
+from .diagnostics import Diagnostics
+from .hypotheses import Hypotheses
+from .prediction import Predictions
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+    from .._model import _Model
+
+
+class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Diagnostics):
+    """A fit of the cross-sectional model, and all that a panel fit shares with it.
+
+    A model's ``fit`` makes one; do not call the class yourself.
+    """
+
+    # Computed from the rows when first needed, and kept when the rows are not.
+    _DERIVED = ("_effect_noise", "_crossing_lengths", "_fingerprint")
+
+    def __init__(self, model: _Model, fit: Fit) -> None:
+        super().__init__(model, fit)
+        self._plain = None if fit.uncorrected is None else type(self)(model, fit.uncorrected)
+
+    def __repr__(self) -> str:
+        what = self._spec.formula or self._spec.response.label
+        status = "converged" if self.converged else "not converged"
+        return f"<{type(self).__name__}: {what}, {self.nobs:,} rows, {status}>"
+
+    @cached_property
+    def _fingerprint(self) -> int:
+        """A number that tells the rows' responses and weights, in whatever order."""
+        sample = self.model._sample
+        rounded = sample.weights.astype(np.float32)
+        return int((pd.util.hash_array(sample.y) * (pd.util.hash_array(rounded) | 1)).sum())
+
+    def summary(
+        self,
+        q: Quantiles | None = None,
+        level: int | None = None,
+        *,
+        alpha: float = 0.05,
+        title: str | None = None,
+        **unknown: Any,
+    ) -> Summary:
+        """Report the fit, or the coefficients at some quantiles.
+
+        Parameters
+        ----------
+        q : float or array_like, optional
+            Quantiles at which to tabulate the coefficients. Without them the report has
+            theta and phi, their standard errors, Wald tests, the loss, AIC and BIC.
+        level : {1, 2}, optional
+            Report one level only.
+        alpha : float
+            One less the confidence level, with `q`.
+        title : str, optional
+            Replaces the title.
+        **unknown
+            Refused, with the right spelling.
+
+        Returns
+        -------
+        Summary
+            Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        refuse_keywords(self.summary, unknown)
+        levels = self._spec.levels if level is None else (self._spec.level(level),)
+        if q is None:
+            return model_summary(self, levels, title)
+        return quantile_summary(self, levels, q, alpha, title)
+
+    def plot(
+        self,
+        covariates: str | Sequence[str] | None = None,
+        level: int | None = None,
+        *,
+        q: Quantiles | None = None,
+        alpha: float | None = 0.05,
+        simultaneous: bool = False,
+        other: QRCMResults | None = None,
+        labels: Sequence[str] | None = None,
+        quantreg: bool | Quantiles = False,
+        ax: Any = None,
+    ) -> Figure:
+        """Plot each coefficient against the quantile, with its confidence band.
+
+        Parameters
+        ----------
+        covariates : str or list of str, optional
+            The covariates, or terms, to plot; by default all.
+        level : {1, 2}, optional
+            Plot one level only.
+        q : array_like, optional
+            The quantiles; by default 0.01 to 0.99.
+        alpha : float or None
+            One less the confidence level. None draws no band.
+        simultaneous : bool
+            Draw bands that hold at all quantiles at once.
+        other : QRCMResults, optional
+            A second fit to overlay, as a dashed line.
+        labels : pair of str, optional
+            The legend's names for this fit and the other.
+        quantreg : bool or array_like
+            Overlay statsmodels' ``QuantReg`` at these quantiles, or at 0.05 to 0.95. In a
+            panel it is fitted to the response less the effects, and at level 2 to the effects.
+        ax : Axes or array of Axes, optional
+            One for each panel.
+
+        Returns
+        -------
+        Figure
+            The figure drawn on.
+        """
+        from .._report.plot_coefficients import Overlays, plot_coefficients
+
+        overlays = Overlays(alpha, simultaneous, other, labels, quantreg)
+        return plot_coefficients(self, covariates, level, q, overlays, ax)
+
+    def plot_diagnostics(self, ax: Any = None) -> Figure:
+        """Plot the ranks against the uniform distribution; a good fit lies on the diagonal.
+
+        Parameters
+        ----------
+        ax : Axes or array of Axes, optional
+            One for the Q-Q plot of u. With a level 2, two more: for the Q-Q plot of v, and
+            for the P-P plot of (u, v).
+
+        Returns
+        -------
+        Figure
+            The figure drawn on.
+        """
+        from .._report.plot_diagnostics import plot_ranks
+
+        return plot_ranks(self, ax)
+
+    def remove_data(self) -> None:
+        """Discard the rows, keeping what summaries and predictions for new rows need.
+
+        The groups' labels and effects stay. The model that was fitted, and any other results
+        of it, are not changed.
+        """
+        for name in self._DERIVED:
+            getattr(self, name)
+        self.model = self.model._restore(self._spec, None)
+        if self._plain:
+            self._plain = copy.copy(self._plain)
+            self._plain.remove_data()
+            self._fit = replace(self._fit, uncorrected=self._plain._fit)
+        self._fit = replace(self._fit, u=None)
+
+    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
+        """Write the results to a file that `load` reads, in this release or a later one.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            Where to write. If saving fails, an existing file is left as it was.
+        remove_data : bool
+            Leave the rows out of the file. These results keep theirs.
+        """
+        saved = self
+        if remove_data:
+            saved = copy.copy(self)
+            saved.remove_data()
+        state.save(saved, fname)
+
+    @classmethod
+    def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> Any:
+        """Read saved results, as ``qrcm_sm.load`` does."""
+        return state.load(fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        buffer = io.BytesIO()
+        self.save(buffer)
+        return state.load, (io.BytesIO(buffer.getvalue()),)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        # The parts are never changed in place, so copies can share them.
+        return self.__copy__()
+
+
+class PanelQRCMResults(QRCMResults):
+    """A fit of the two-level model. It adds level 2 and the effects to `QRCMResults`.
+
+    A model's ``fit`` makes one; do not call the class yourself.
+    """
+
+    def _by_group(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, self._spec.group_labels, name=name, copy=True)
+
+    @property
+    def phi(self) -> pd.DataFrame | None:
+        """Covariates by basis functions: gamma(v) = phi c(v). None with ``cv=None``."""
+        return None if self._fit.v is None else self._cells(2, self._fit.params, 0.0)
+
+    @property
+    def phi_se(self) -> pd.DataFrame | None:
+        """The standard errors of `phi`. An excluded cell is NaN."""
+        return None if self._fit.v is None else self._cells(2, self._errors, np.nan)
+
+    @property
+    def effects(self) -> pd.Series:
+        """Each group's effect, alpha."""
+        return self._by_group(self._fit.effects, "effect")
+
+    @property
+    def effects_se(self) -> pd.Series:
+        """The standard error of each effect. It takes a group's rows to be independent."""
+        assert self._fit.pull is not None and self._effect_noise is not None
+        shared = standard_errors(self._fit.pull, self._fit.cov)
+        return self._by_group(np.hypot(self._effect_noise, shared), "std_err")
+
+    @property
+    def v(self) -> pd.Series | None:
+        """Each group's rank in its level-2 distribution. None with ``cv=None``."""
+        return None if self._fit.v is None else self._by_group(self._fit.v, "v")
+
+    @property
+    def bias_correction(self) -> str | None:
+        """The correction that was applied, if any."""
+        return self._fit.bias_correction
+
+    @property
+    def uncorrected(self) -> PanelQRCMResults:
+        """The results before the bias correction; without one, these results."""
+        return self._plain if isinstance(self._plain, PanelQRCMResults) else self
+
+    def plot_effects(self, *, alpha: float | None = 0.05, ax: Any = None) -> Figure:
+        """Plot the groups' effects in increasing order, with confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float or None
+            One less the confidence level. None draws no intervals.
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+            The figure drawn on.
+        """
+        from .._report.plot_diagnostics import plot_effects
+
+        return plot_effects(self, alpha, ax)

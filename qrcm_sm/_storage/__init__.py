@@ -1,0 +1,1 @@
+"""Saved results: a zip of JSON and NumPy arrays, which names none of our classes."""

@@ -1,0 +1,226 @@
+"""Write values, labels and indexes as JSON, with their arrays kept beside it.
+
+Every JSON object here is one ``{kind: contents}`` pair, except those for the user's
+dicts, which have the kind "dict". The kinds are part of the saved format.
+"""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import importlib
+import sys
+import sysconfig
+import types
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .._messages import InputError, show
+from .._types import Array
+
+# Kinds that their own text restores. A subclass comes before its base.
+_BY_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
+    "timestamp": (datetime.datetime, lambda value: value.isoformat(), pd.Timestamp),
+    "date": (datetime.date, str, datetime.date.fromisoformat),
+    "time": (datetime.time, str, datetime.time.fromisoformat),
+    "timedelta": (datetime.timedelta, str, pd.Timedelta),
+    "decimal": (decimal.Decimal, str, decimal.Decimal),
+    "uuid": (uuid.UUID, str, uuid.UUID),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+}
+_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+
+
+class Unsavable(InputError):
+    """A value that has no plain form."""
+
+
+def _is_installed(module: str) -> bool:
+    """Tell a library's module from the user's own script, which may change or go."""
+    if module == "__main__" or module not in sys.modules:
+        return False
+    file = getattr(sys.modules[module], "__file__", None)
+    if file is None:
+        return module.split(".")[0] in sys.builtin_module_names
+    path = Path(file)
+    in_library = {"site-packages", "dist-packages"} & set(path.parts)
+    return bool(in_library) or path.is_relative_to(sysconfig.get_path("stdlib"))
+
+
+def _import_path(value: Any) -> list[str] | None:
+    if isinstance(value, types.ModuleType):
+        return [value.__name__, ""] if _is_installed(value.__name__) else None
+    name = getattr(value, "__name__", None) or getattr(value, "name", None)
+    # Public homes first, since private modules move between releases.
+    homes = ("numpy", "scipy.special", "scipy.stats", "pandas", "patsy")
+    for home in (*homes, getattr(value, "__module__", None) or ""):
+        if (
+            isinstance(name, str)
+            and _is_installed(home)
+            and vars(sys.modules[home]).get(name) is value
+        ):
+            return [home, name]
+    return None
+
+
+class Writer:
+    """Turns values into JSON, and collects their arrays."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+            value = float(value) if isinstance(value, np.floating) else value.item()
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if value is pd.NA or value is pd.NaT:
+            return {"missing": value is pd.NA}
+        if isinstance(value, list):
+            return [self(item) for item in value]
+        if isinstance(value, tuple | range):
+            return {"tuple": [self(item) for item in value]}
+        if isinstance(value, dict):
+            return {"dict": [[self(key), self(item)] for key, item in value.items()]}
+        if isinstance(value, np.ndarray):
+            if value.dtype.hasobject:
+                return {"objects": [self(item) for item in value.tolist()]}
+            self.arrays[name := str(len(self.arrays))] = value
+            return {"array": name}
+        if isinstance(value, pd.Index):
+            return {"index": [self(list(value.names)), *self._index(value)]}
+        if isinstance(value, pd.Series):
+            return {"series": [self(pd.Index(value)), self(value.index)]}
+        if isinstance(value, pd.Interval):
+            return {"interval": [self(value.left), self(value.right), value.closed]}
+        if isinstance(value, pd.Period):
+            return {"period": [value.ordinal, value.freqstr]}
+        for kind, (cls, write, _) in _BY_TEXT.items():
+            if isinstance(value, cls):
+                return {kind: write(value)}
+        if type(value) in [getattr(patsy, name) for name in _CONTRASTS]:
+            return {"contrast": [type(value).__name__, self(vars(value))]}
+        if path := _import_path(value):
+            return {"import": path}
+        raise Unsavable(show(value))
+
+    def _index(self, index: pd.Index) -> list[Any]:
+        if isinstance(index, pd.RangeIndex):
+            return ["range", index.start, index.stop, index.step]
+        if isinstance(index, pd.MultiIndex):
+            return ["multi", self(list(index.levels)), self([np.asarray(c) for c in index.codes])]
+        if isinstance(index, pd.CategoricalIndex):
+            return ["categorical", self(index.categories), self(index.codes), bool(index.ordered)]
+        if isinstance(index, pd.DatetimeIndex):
+            zone = index.tz and str(index.tz)
+            naive = index.tz_convert(None) if zone else index
+            return ["datetime", self(naive.to_numpy()), zone, index.freqstr]
+        if isinstance(index.dtype, np.dtype) and index.dtype.kind != "O":
+            return ["numpy", self(index.to_numpy())]
+        return ["labels", self(index.tolist()), str(index.dtype)]
+
+
+@dataclass(frozen=True)
+class Unimportable:
+    """Stands for a library that is not installed here, so that the rest still loads."""
+
+    module: str
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        raise InputError(f"the formula needs the module {self.module!r}. Install it.")
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reverses `Writer`."""
+
+    arrays: Mapping[str, Array]
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        ((kind, contents),) = value.items()
+        parts = self(contents)
+        match kind:
+            case "missing":
+                return pd.NA if parts else pd.NaT
+            case "tuple":
+                return tuple(parts)
+            case "dict":
+                return dict(parts)
+            case "objects":
+                return np.array(parts, object)
+            case "array":
+                return self.arrays[parts]
+            case "index":
+                return _index(*parts[1:]).set_names(parts[0])
+            case "series":
+                return pd.Series(*parts)
+            case "interval":
+                return pd.Interval(*parts)
+            case "period":
+                return pd.Period(ordinal=parts[0], freq=_period_frequency(parts[1]))
+            case "contrast" if parts[0] in _CONTRASTS:
+                return getattr(patsy, parts[0])(**parts[1])
+            case "import":
+                return _imported(*parts)
+        return _BY_TEXT[kind][2](parts)
+
+
+def _imported(module: str, name: str) -> Any:
+    try:
+        found = importlib.import_module(module)
+        return getattr(found, name) if name else found
+    except (ImportError, AttributeError):
+        return Unimportable(module)
+
+
+def _period_frequency(text: str) -> str:
+    """Respell a frequency that pandas 2.2 renamed, for the pandas in use."""
+    count = text[: len(text) - len(text.lstrip("0123456789"))]
+    base, dash, anchor = text[len(count) :].partition("-")
+    renamed = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+    return count + renamed.get(base, base) + dash + anchor
+
+
+def _index(kind: str, *parts: Any) -> pd.Index:
+    if kind == "range":
+        return pd.RangeIndex(*parts)
+    if kind == "multi":
+        return pd.MultiIndex(*parts)
+    if kind == "categorical":
+        return pd.CategoricalIndex(pd.Categorical.from_codes(parts[1], parts[0], parts[2]))
+    if kind == "datetime":
+        index = pd.DatetimeIndex(parts[0])
+        if parts[1]:
+            index = index.tz_localize("UTC")
+            try:
+                index = index.tz_convert(parts[1])
+            except (KeyError, ValueError):
+                # The instants stand, though this zone has no portable name.
+                return index
+        return pd.DatetimeIndex(index, freq="infer") if parts[2] else index
+    if kind == "numpy":
+        return pd.Index(parts[0])
+    labels, dtype = parts
+    if dtype != "str":
+        try:
+            return pd.Index(labels, dtype=dtype, tupleize_cols=False)
+        except (TypeError, ValueError, ImportError):
+            pass
+    # Text, or a dtype that this pandas does not have: let it choose its own.
+    return pd.Index(labels, tupleize_cols=False)

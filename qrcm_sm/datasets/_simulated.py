@@ -1,0 +1,149 @@
+"""Simulated panels from Frumento, Bottai and Fernández-Val (2021)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from .._inference.replicates import generator
+from .._messages import InputError, check_count
+from .._types import Array, Seed
+
+
+def _two_level(
+    number: int,
+    within: Callable[[Array, Array], Array],
+    between: Callable[[Array, Array], Array],
+    n_groups: int,
+    n_periods: int,
+    rho: float,
+    rng: Seed,
+) -> pd.DataFrame:
+    groups, periods = check_count("n_groups", n_groups, 1), check_count("n_periods", n_periods, 1)
+    if not -1 < rho < 1:
+        raise InputError(f"rho is a correlation, so it must lie between -1 and 1, not {rho}.")
+    draw = generator(rng)
+    x, z = draw.beta(2, 2, groups * periods), draw.uniform(0, 3, groups)
+    alpha, scores = between(draw.random(groups), z), draw.standard_normal((groups, periods))
+    for t in range(1, periods if rho else 0):
+        scores[:, t] = rho * scores[:, t - 1] + np.sqrt(1 - rho**2) * scores[:, t]
+    columns = {
+        "id": np.repeat(np.arange(1, groups + 1), periods),
+        "y": within(ndtr(scores.ravel()), x) + np.repeat(alpha, periods),
+        "x": x,
+        "z": np.repeat(z, periods),
+    }
+    data = pd.DataFrame(columns)
+    data.attrs["source"] = (
+        f"Simulated: design {number} of Frumento, Bottai and Fernández-Val (2021)"
+    )
+    return data
+
+
+def simulation1(
+    n_groups: int = 300, n_periods: int = 10, *, rho: float = 0.0, rng: Seed = None
+) -> pd.DataFrame:
+    """Simulate the first design of the paper's Section 7.
+
+    beta0(u) = 1 - 0.5 log(1 - u), beta1(u) = 1 + 10 (u - 0.5)^3, and
+    gamma0(v) = gamma1(v) = 0.5 qnorm(v), with x ~ Beta(2, 2) and z ~ U(0, 3).
+
+    Parameters
+    ----------
+    n_groups, n_periods : int
+        The subjects, and the rows of each.
+    rho : float
+        The autocorrelation of qnorm(U) within a subject. The paper has none.
+    rng : int or Generator, optional
+        Seeds the draws.
+
+    Returns
+    -------
+    DataFrame
+        Simulated columns id, y, x and z, each subject's rows in time order.
+    """
+    return _two_level(
+        1,
+        lambda u, x: 1 - 0.5 * np.log1p(-u) + (1 + 10 * (u - 0.5) ** 3) * x,
+        lambda v, z: 0.5 * (1 + z) * ndtri(v),
+        n_groups,
+        n_periods,
+        rho,
+        rng,
+    )
+
+
+def simulation2(
+    n_groups: int = 300, n_periods: int = 10, *, rho: float = 0.0, rng: Seed = None
+) -> pd.DataFrame:
+    """Simulate the second design of the paper's Section 7.
+
+    beta0(u) = 2 (1 - (1 - u)^(1/4)), beta1(u) = 3 (1 + u), gamma0(v) = log(1 - log(1 - v))
+    and gamma1(v) = 0.5 gamma0(v), with x ~ Beta(2, 2) and z ~ U(0, 3).
+
+    Parameters
+    ----------
+    n_groups, n_periods, rho, rng
+        As in `simulation1`.
+
+    Returns
+    -------
+    DataFrame
+        Simulated columns id, y, x and z, each subject's rows in time order.
+    """
+    return _two_level(
+        2,
+        lambda u, x: 2 * (1 - (1 - u) ** 0.25) + 3 * (1 + u) * x,
+        lambda v, z: (1 + 0.5 * z) * np.log1p(-np.log1p(-v)),
+        n_groups,
+        n_periods,
+        rho,
+        rng,
+    )
+
+
+def simulated_biomarker(n_groups: int = 135, *, rng: Seed = None) -> pd.DataFrame:
+    """Simulate a study shaped like the NGAL data of the paper's Section 8. No row is real.
+
+    Patients in intensive care are measured daily, for 2 to 38 days. The coefficients are
+    simple functions of about the published sizes:
+
+    - Intercept: 4.67 + 0.12 log(u) - 0.13 log(1 - u)
+    - sepsis: 0.02 + 0.25 u
+    - creat: 0.25; age: 0.05; female: 0; weeks: -0.08
+    - level-2 intercept: 0.33 log(2 v) - 0.29 log(2 (1 - v)), with no effect of age or sex
+
+    Parameters
+    ----------
+    n_groups : int
+        The patients.
+    rng : int or Generator, optional
+        Seeds the draws.
+
+    Returns
+    -------
+    DataFrame
+        Simulated columns: ``id``; ``y``, the log of the biomarker; ``sepsis``, ``creat`` (raised
+        creatinine) and ``female``, each 0 or 1; ``age``, in decades from 52 years; and ``weeks``
+        since admission.
+    """
+    groups, draw = check_count("n_groups", n_groups, 1), generator(rng)
+    days = np.minimum(2 + draw.negative_binomial(1.4, 0.16, groups), 38)
+    patient = np.repeat(np.arange(groups), days)
+    weeks = (np.arange(len(patient)) - (days.cumsum() - days)[patient]) / 7
+    age = np.clip(draw.normal(0, 1.7, groups), -3.4, 3.8)[patient]
+    female = draw.binomial(1, 0.35, groups)[patient]
+    sepsis = draw.binomial(1, draw.beta(2, 2, groups)[patient])
+    creat = draw.binomial(1, draw.beta(1, 4, groups)[patient])
+    u, v = draw.random(len(patient)), draw.random(groups)[patient]
+    y = 4.67 + 0.12 * np.log(u) - 0.13 * np.log1p(-u) + (0.02 + 0.25 * u) * sepsis
+    y += 0.25 * creat + 0.05 * age - 0.08 * weeks
+    y += 0.33 * np.log(2 * v) - 0.29 * np.log(2 * (1 - v))
+    names = ("id", "y", "sepsis", "creat", "age", "female", "weeks")
+    values = (patient + 1, y, sepsis, creat, age, female, weeks)
+    data = pd.DataFrame(dict(zip(names, values, strict=True)))
+    data.attrs["source"] = "Simulated, in the shape of the paper's NGAL study"
+    return data
