@@ -8,7 +8,10 @@ from setuptools import Extension, setup
 
 checked = os.environ.get("QRCM_SM_CHECKED") == "1"
 sanitize = ["-fsanitize=address", "-fno-omit-frame-pointer"] if checked else []
-optimise = [] if os.name == "nt" else ["-O1", "-g"] if checked else ["-O2", "-g0"]
+# The inner loops run over a handful of basis functions, too few to repay vectorising.
+optimise = (
+    [] if os.name == "nt" else ["-O1", "-g"] if checked else ["-O3", "-g0", "-fno-tree-vectorize"]
+)
 
 core = Extension(
     "qrcm_sm._core",

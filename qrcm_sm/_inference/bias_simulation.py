@@ -20,7 +20,7 @@ from .simulation import Refit, simulate_and_fit
 
 _ROUNDS = 20
 # In standard errors. One more Newton step follows, which leaves far less.
-_CLOSE = 0.1
+_CLOSE = 0.3
 
 
 @dataclass(frozen=True)

@@ -150,6 +150,8 @@ class _Run:
         if settings.method == "bisection":
             solve, most = bisection.bisection, bisection.MAXITER
         alpha = self.prepared.start.alpha
+        if settings.start_params is not None:
+            eta = newton.shrink_start(self.objective, eta, alpha)
         solution = solve(self.objective, eta, alpha, settings.tol, settings.maxiter or most)
         if not solution.converged:
             self._note(
@@ -270,6 +272,11 @@ class _Run:
                 "zero. Use a simpler model, or bias_correction='jackknife'."
             )
         found = correct_analytically(self.prepared.problem, self.point)
+        if self.layout.sizes.mean() < 5:
+            self._note(
+                "With fewer than 5 rows to a group the analytic correction overshoots, and can be "
+                "worse than none. Use bias_correction='simulation'."
+            )
         if found.capped > 0.01:
             self._note(
                 f"The analytic correction needs a bounded density, but {found.capped:.0%} of the "

@@ -92,7 +92,7 @@ class _SimulatedDistance:
     effects: Array
 
     def __call__(self, rng: np.random.Generator) -> float | None:
-        refit = simulate_and_fit(self.ranks.layout, self.eta, self.effects, self.eta, rng, 1e-2)
+        refit = simulate_and_fit(self.ranks.layout, self.eta, self.effects, self.eta, rng)
         return None if refit is None else self.ranks.distance(refit.point.u, refit.point.v)
 
 

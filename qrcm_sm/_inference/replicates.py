@@ -20,7 +20,7 @@ Task = Callable[[np.random.Generator], Any]
 """One replicate. It returns None if it failed."""
 
 # A replicate's estimates need only be good to a small part of a standard error.
-REPLICATE_TOL = 1e-3
+REPLICATE_TOL = 5e-3
 # Rows to a batch: enough to hide joblib's overhead, few enough to stop at Ctrl-C.
 _BATCH_ROWS = 50_000
 

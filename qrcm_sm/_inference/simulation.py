@@ -29,7 +29,6 @@ def simulate_and_fit(
     effects: Array,
     start: Array,
     rng: np.random.Generator,
-    tol: float = REPLICATE_TOL,
 ) -> Refit | None:
     """Fit from `start` a draw from `eta`. `effects` are reused if there is no level 2."""
     draws = [level.basis.kernel.values(rng.random(len(level.x))) for level in layout.levels]
@@ -41,6 +40,6 @@ def simulate_and_fit(
     if layout.has_effects:
         y += np.repeat(alpha, layout.sizes)
     objective = Objective(Problem(y, layout), hints=[cells for _, cells in draws])
-    solution = newton(objective, start, alpha, tol)
+    solution = newton(objective, start, alpha, REPLICATE_TOL)
     bases = [basis for basis, _ in draws]
     return Refit(objective, solution.point, bases) if solution.converged else None

@@ -18,7 +18,9 @@ MAXITER = 500
 # Rounding the check function over these widths in turn leads it onto the kink. The
 # last one changes the loss by less than one part in 1e8.
 _SMOOTHING = 10.0 ** -np.arange(1, 9)
-_LOOSEST = 0.03
+# The effects are solved only roughly between steps, which then correct them to first
+# order. Once steps start to fail, that is no longer safe.
+_ROUGH, _CAREFUL = 0.03, 1e-7
 
 
 def newton(
@@ -31,6 +33,17 @@ def newton(
         used += more
     converged = point.is_minimum(tol) and point.smoothing <= _SMOOTHING[-1]
     return Solution(centre_effects(objective.layout, point), converged, used)
+
+
+def shrink_start(objective: Objective, eta: Array, alpha: Array) -> Array:
+    """Divide a start that is far too large by ten for as long as the loss falls.
+
+    Out there the loss is all kinks, and each step gains only a constant factor.
+    """
+    loss = objective.at(eta, alpha, _ROUGH).loss
+    while np.abs(eta).max() > 10 and (less := objective.at(eta / 10, alpha, _ROUGH).loss) < loss:
+        eta, loss = eta / 10, less
+    return eta
 
 
 def centre_effects(layout: Layout, point: Point) -> Point:
@@ -67,28 +80,31 @@ def _descend(
 ) -> tuple[Point, int]:
     """Step until the gradient vanishes, or `patience` steps make no headway."""
     counts = objective.layout.counts
-    within = min(_LOOSEST, 1e-3 if smoothing else np.inf)
+    within = loosest = _CAREFUL if smoothing else _ROUGH
     point = objective.at(eta, alpha, within, smoothing)
-    radius, idle, best = 30.0, 0, point.error
+    radius, longest, idle, best = 30.0, 0.0, 0, point.error
     for used in range(maxiter):
         if point.is_minimum(tol) or idle >= patience:
             return point, used
-        if point.slack > point.error:
-            within /= 30
+        if point.slack > point.error or within > loosest:
+            within = min(within / 30, loosest)
             point = objective.at(point.eta, point.alpha, within, smoothing)
             idle += 1
             continue
         pace = float(np.linalg.norm(point.gradient / counts))
         step = _damped_step(point, counts * (pace / radius))
-        within = min(_LOOSEST, pace)
+        within = min(loosest, pace)
         trial = objective.at(point.eta + step, point.alpha - point.pull @ step, within, smoothing)
         gain, length = _gain(point, trial, step), float(np.linalg.norm(step))
         if gain > 0:
             point = trial
+        elif idle >= 2:
+            loosest = _CAREFUL
         # Lengthening steps are headway too: far from the minimum the loss is linear.
-        travelling = gain > 0.75 and length > radius / 4
-        idle = 0 if travelling or point.error < best / 2 else idle + 1
-        best = point.error if idle == 0 else best
+        if point.error < best / 2 or (gain > 0.75 and length > 2 * longest):
+            idle, best, longest = 0, point.error, max(longest, length)
+        else:
+            idle += 1
         if gain > 0.75:
             radius *= 4
         elif not gain > 0.25:

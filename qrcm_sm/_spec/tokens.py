@@ -116,8 +116,8 @@ def as_python(tokens: Sequence[Token]) -> str:
             text = f"Q({text[1:-1]!r})"
         elif kind == "number":
             text = re.sub(r"^0+(?=[0-9])", "", text.removesuffix("L"))
-        elif (kind == "name" and following == "=") or (
-            kind == "name" and following == "(" and text.startswith(("as.", "is."))
+        elif kind == "name" and (
+            following == "=" or re.fullmatch(r"[ai]s\..*\(", text + following)
         ):
             text = text.replace(".", "_")
         elif kind == "name" and text not in _WORDS and any(map(keyword.iskeyword, text.split("."))):
