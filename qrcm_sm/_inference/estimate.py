@@ -184,7 +184,7 @@ class _Run:
         for number, count in enumerate(self.found.point_masses, 1):
             if count:
                 self._note(
-                    f"The level-{number} scale is estimated at zero for {count:,} "
+                    f"The level-{number} scale is estimated at zero for {count:,} of the "
                     f"{'rows' if number == 1 else 'groups'}, so the standard errors of "
                     f"{SYMBOL[number]} are not reliable. Use a simpler level {number}"
                     + (", or check the response for ties." if number == 1 else ", or cv=None.")

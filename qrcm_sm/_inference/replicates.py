@@ -61,12 +61,13 @@ def run_replicates(
     task: Task, reps: int, seed: int, *, n_jobs: int | None, rows: int, label: str
 ) -> Replicates:
     """Run `task` `reps` times. A replicate's draws depend only on `seed` and its number."""
-    backend, configured = joblib.parallel.get_active_backend(prefer="threads")
-    if n_jobs is not None and backend.uses_threads:
-        n_jobs = thread_count(n_jobs)
+    backend = joblib.parallel.get_active_backend(prefer="threads")[0]
+    threaded = isinstance(backend, joblib.parallel.ThreadingBackend)
+    if threaded:
+        n_jobs = thread_count(n_jobs or joblib.parallel.get_active_backend()[1] or 1)
     size = max(1, min(_BATCH_ROWS // rows, reps // 8, 25))
     batches = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
-    if (n_jobs == 1 and backend.uses_threads) or (n_jobs is None and configured == 1):
+    if threaded and n_jobs == 1:
         outputs = (_run_batch(task, seed, batch) for batch in batches)
     else:
         parallel = joblib.Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)

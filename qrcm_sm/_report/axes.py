@@ -39,4 +39,6 @@ def panels(ax: Any, count: int, size: tuple[float, float]) -> tuple[Figure, list
 
 def literal(text: Any, width: int = 34) -> str:
     """Return a name so that matplotlib prints it as it is, over several lines if long."""
-    return textwrap.fill(str(text), width).replace("$", r"\$")
+    shown = textwrap.fill(str(text), width).replace("$", r"\$")
+    # Older legends hide a label that starts with an underscore.
+    return "\u200b" * shown.startswith("_") + shown

@@ -61,7 +61,7 @@ class Estimates(Results, ResultsWrapper):
 
     @property
     def params(self) -> pd.Series:
-        """The free cells of theta, then of phi, named as in ``theta[x, log(u)]``."""
+        """The free cells of theta, then of phi, named as in ``theta(x, log(u))``."""
         return self._series(self._fit.params)
 
     @property

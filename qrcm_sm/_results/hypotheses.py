@@ -30,7 +30,7 @@ class Hypotheses(Estimates):
         Parameters
         ----------
         r_matrix : str, array_like or tuple
-            Equations in the names of `params`, as in ``"theta[x, 1] = 2"``; a matrix R
+            Equations in the names of `params`, as in ``"theta(x, 1) = 2"``; a matrix R
             for R params = 0; or the pair (R, q).
         cov_p : array_like, optional
             A covariance to use in place of the fit's.
@@ -109,14 +109,14 @@ class Hypotheses(Estimates):
         Returns
         -------
         WaldTestResults
-            Its ``table`` has the rows ``theta[x, :]`` for a covariate and ``theta[:, log(u)]``
+            Its ``table`` has the rows ``theta(x, :)`` for a covariate and ``theta(:, log(u))``
             for a basis function, and likewise for phi.
         """
         spec, tests, by_row = self._spec, [], []
         for level in spec.levels:
             rows, columns = (term_constraints(spec, level, axis) for axis in (0, 1))
-            tests += [(f"{SYMBOL[level.number]}[{term}, :]", cells) for term, cells in rows]
-            tests += [(f"{SYMBOL[level.number]}[:, {term}]", cells) for term, cells in columns]
+            tests += [(f"{SYMBOL[level.number]}({term}, :)", cells) for term, cells in rows]
+            tests += [(f"{SYMBOL[level.number]}(:, {term})", cells) for term, cells in columns]
             by_row += rows
         tests = [test for test in tests if len(test[1]) > skip_single]
         for text in combine_terms or ():

@@ -115,7 +115,7 @@ class Tabulation:
 
     functions: Piecewise
     breaks: Array
-    """Places where a function jumps or diverges."""
+    """Places where a function jumps or diverges; last, the worst that is unresolved."""
     unresolved: Array
     """By function, the integrated relative error left when the cells ran out."""
 
@@ -125,8 +125,12 @@ def tabulate(
     knots: Sequence[float] = (),
     tol: float = 1e-8,
     most_cells: int = 8192,
+    tail_relief: float = 0.75,
 ) -> Tabulation:
-    """Halve cells until a cubic matches `function` to `tol` of its range in each."""
+    """Halve cells until a cubic matches `function` to `tol` of its range in each.
+
+    At a distance d from 0 or 1 the error may be ``d ** -tail_relief`` times greater.
+    """
     edges = np.unique(np.concatenate([np.linspace(0, 1, 17), knots]))
     lo, hi = edges[:-1], edges[1:]
     bulk = function(np.linspace(0.02, 0.98, 97))
@@ -142,7 +146,7 @@ def tabulate(
         poly = np.concatenate([values[:, :1], _FIT @ rise[:, 1:4]], axis=1)
         error = np.abs(_CHECK @ poly[:, 1:] - rise[:, 4:]).max(axis=1)
         # Tails are seldom visited, so there it is enough to keep the function's shape.
-        visited = np.minimum(lo + hi, 2 - lo - hi)[:, None] ** 0.75
+        visited = np.minimum(lo + hi, 2 - lo - hi)[:, None] ** tail_relief
         allowed = np.minimum(tol * scale / visited, 2e-3 * np.abs(rise).max(axis=1))
         rough = (error > allowed + 1e-13 * (scale + np.abs(values[:, 0]))).any(axis=1)
         narrow = rough & (hi - lo <= _NARROWEST)
@@ -152,6 +156,7 @@ def tabulate(
         split = rough & ~narrow
         if len(lo) + split.sum() > room:
             unresolved = (hi - lo)[split] @ error[split] / scale
+            breaks.append(lo[[np.argmax((error / scale).max(axis=1) * split)]])
             split[:] = False
         room -= int((~split).sum())
         starts.append(lo[~split])

@@ -174,6 +174,7 @@ def _piece(expression: Expression, knots: set[float]) -> tuple[Piece, Array]:
         sorted(knots),
         tol=1e-12,
         most_cells=20000,
+        tail_relief=0.25,
     )
     return Piece(expression.label, expression.source, table), values
 
@@ -230,5 +231,10 @@ def _checked_table(
         grows = at > 1.2 * np.maximum(*around) + 1e-3 * bulk
         place = inner[np.argmax(grows.any(axis=1))]
         refuse(grows.any(axis=0), f"is not finite near {place:.6g}. Choose one without a pole.")
-    refuse(found.unresolved > 1e-6, "is too irregular to integrate. Choose a smoother one.")
+    if found.unresolved.any():
+        refuse(
+            found.unresolved > 1e-6,
+            f"is not finite near {found.breaks[-1]:.3g}, or is too irregular there to integrate. "
+            "Choose a smoother one.",
+        )
     return found.functions

@@ -125,7 +125,7 @@ def is_missing(column: pd.Series) -> Mask:
     kind = column.dtype.kind
     if kind == "f":
         return np.isnan(column.to_numpy(float, na_value=np.nan))
-    if kind in "biu" and isinstance(column.dtype, np.dtype):
+    if _is_numpy_number(column):
         return np.zeros(len(column), bool)
     if kind not in "OUS":
         return column.isna().to_numpy()
@@ -160,17 +160,22 @@ def plain(column: pd.Series) -> pd.Series:
         column = pd.Series(values, name=column.name, dtype=object, copy=True)
         if kind == "O":
             return column
-    if kind != "f" and (column.hasnans or (kind != "b" and len(column) and _is_huge(column))):
-        kind = "f"
-    if kind == "f":
+    if kind in "iu" and _is_huge(column):
+        # Such numbers are identifiers, which floats would merge.
+        return column.reset_index(drop=True).copy()
+    if kind == "f" or (not _is_numpy_number(column) and column.hasnans):
         values = column.to_numpy(float, na_value=np.nan, copy=True)
     else:
         values = column.to_numpy(bool if kind == "b" else np.int64, copy=True)
     return pd.Series(values, name=column.name, copy=False)
 
 
+def _is_numpy_number(column: pd.Series) -> bool:
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+
+
 def _is_huge(column: pd.Series) -> bool:
-    return column.dtype.kind != "i" and max(column.max(), -int(column.min())) >= 2**63
+    return column.dtype.kind != "i" and bool((column.dropna().abs() >= 2**63).any())
 
 
 def refuse_text_numbers(column: pd.Series, label: str) -> None:

@@ -52,7 +52,7 @@ class Factor:
                 f"{show(label)} depends on the other rows of the data, so it would mean something "
                 "else on new data. Make it a column before fitting."
             )
-        value = _evaluate(self.expression, data, len(index))
+        value = _evaluate(self.expression, data, index)
         if self.levels is None:
             return _numbers(value, label, index)
         values = value.values if isinstance(value, Categories) else value
@@ -75,14 +75,19 @@ class Design:
         """The expressions that the columns need."""
         return [factor.expression for factor in self.factors]
 
-    def matrix(self, values: Sequence[Array], rows: int) -> Array:
+    def matrix(self, values: Sequence[Array], index: pd.Index) -> Array:
         """Multiply the factors' values out. The first factor varies fastest, as in R."""
-        out, at = np.empty((rows, len(self.names))), 0
-        for block in self.blocks or ():
+        if self.blocks is None:
+            return np.column_stack(values)
+        out, at = np.empty((len(index), len(self.names))), 0
+        for block in self.blocks:
             columns = np.ones((1, 1))
             for factor, contrast in block:
                 part = values[factor] if contrast is None else contrast[values[factor]]
-                columns = (part[:, :, None] * columns[:, None, :]).reshape(rows, -1)
+                with np.errstate(over="ignore"):
+                    columns = (part[:, :, None] * columns[:, None, :]).reshape(len(index), -1)
+            if len(block) > 1:
+                refuse_infinite(columns, self.terms[at], index)
             out[:, at : at + columns.shape[1]] = columns
             at += columns.shape[1]
         return out
@@ -96,7 +101,7 @@ def required_variables(expressions: Sequence[Expression]) -> list[str]:
 
 def response_values(expression: Expression, data: Data, index: pd.Index, learn: bool) -> Array:
     """Return the left side of the formula."""
-    value = _evaluate(expression, data, len(index), learn)
+    value = _evaluate(expression, data, index, learn)
     if isinstance(value, Categories) or np.shape(value)[1:] not in ((), (1,)):
         raise InputError(f"The response {show(expression.label)} must be one numeric column.")
     return _numbers(value, expression.label, index)[:, 0]
@@ -104,8 +109,8 @@ def response_values(expression: Expression, data: Data, index: pd.Index, learn: 
 
 def learn_design(
     terms: Sequence[Sequence[Expression]], data: Data, index: pd.Index
-) -> tuple[Design, Array]:
-    """Return the recipe for some terms, and its matrix on `data`."""
+) -> tuple[Design, list[Array]]:
+    """Return the recipe for some terms, and its factors' values on `data`."""
     expressions = list({e.source: e for term in terms for e in term}.values())
     places = {expression.source: place for place, expression in enumerate(expressions)}
     learnt = [_learn_factor(expression, data, index) for expression in expressions]
@@ -127,11 +132,7 @@ def learn_design(
         label = ":".join(factors[f].expression.label for f in term) or INTERCEPT
         labels += [label] * (len(names) - len(labels))
     refuse_repeats(names)
-    design = Design(tuple(names), tuple(labels), tuple(factors), tuple(blocks))
-    matrix = design.matrix(values, len(index))
-    if any(len(term) > 1 for term in terms):
-        refuse_infinite(matrix, "An interaction", index)
-    return design, matrix
+    return Design(tuple(names), tuple(labels), tuple(factors), tuple(blocks)), values
 
 
 def refuse_repeats(names: Sequence[str]) -> None:
@@ -141,7 +142,11 @@ def refuse_repeats(names: Sequence[str]) -> None:
         raise InputError(f"Two covariates are both named {repeated!r}. Rename one of them.")
 
 
-def _evaluate(expression: Expression, data: Data, rows: int, learn: bool = False) -> Any:
+def _evaluate(expression: Expression, data: Data, index: pd.Index, learn: bool = False) -> Any:
+    rows = len(index)
+    for name in required_variables([expression]):
+        if data[name].dtype.kind == "f":
+            refuse_infinite(data[name].to_numpy(), name, index)
     try:
         value = expression.evaluate(data, COVARIATE, learn=learn)
     except InputError:
@@ -149,9 +154,13 @@ def _evaluate(expression: Expression, data: Data, rows: int, learn: bool = False
             refuse_text_numbers(data[name], name)
         raise
     inner = value.values if isinstance(value, Categories) else value
-    if isinstance(inner, list):
-        value = inner = pd.Series(inner)
-    if getattr(inner, "shape", ())[:1] != (rows,) or inner.ndim > 2 or 0 in inner.shape[1:]:
+    arrays = np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.Categorical
+    if (
+        not isinstance(inner, arrays)
+        or inner.shape[:1] != (rows,)
+        or inner.ndim > 2
+        or 0 in inner.shape[1:]
+    ):
         raise InputError(
             f"{show(expression.label)} does not give one value for each of the {rows:,} rows. "
             "Use columns of the data, and check the spelling of their names."
@@ -180,7 +189,7 @@ def _labels(values: Any, label: str, index: pd.Index) -> pd.Series:
 
 def _learn_factor(expression: Expression, data: Data, index: pd.Index) -> tuple[Factor, Array, Any]:
     """Return the factor, its values, and its contrast if it is categorical."""
-    value, label = _evaluate(expression, data, len(index), learn=True), expression.label
+    value, label = _evaluate(expression, data, index, learn=True), expression.label
     by_row = _is_by_row(expression, data, value)
     if not isinstance(value, Categories):
         if value.ndim == 1 and value.dtype.kind not in "iuf":
@@ -235,7 +244,7 @@ def _is_by_row(expression: Expression, data: Data, value: Any) -> bool:
     rows = np.arange(len(whole) // 2, len(whole))[:100:3]
     some = {name: data[name].iloc[rows].reset_index(drop=True) for name in expression.variables}
     try:
-        again = _evaluate(expression, some, len(rows))
+        again = _evaluate(expression, some, pd.Index(rows))
         part = np.asarray(again.values if isinstance(again, Categories) else again)
         if whole.dtype.kind == "f":
             return bool(np.allclose(part, whole[rows], rtol=1e-9, atol=0))

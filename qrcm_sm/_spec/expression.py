@@ -278,6 +278,9 @@ class _Walk:
         args = [self.value(arg) for arg in node.args]
         options = {str(word.arg): self.value(word.value) for word in node.keywords}
         if isinstance(function, Transform):
+            first = np.asarray(args[0] if args else 0)
+            if first.dtype.kind == "f" and not np.isfinite(first).all():
+                raise InputError("its argument is not finite in some rows. Correct or drop them.")
             if self.learn:
                 learnt[place] = function.learn(*args, **options)
             return function.apply(learnt[place], *args, **options)

@@ -34,7 +34,7 @@ class LevelSpec:
     def param_names(self) -> list[str]:
         """Labels of the free cells, row by row."""
         return [
-            f"{SYMBOL[self.number]}[{self.design.names[row]}, {self.basis.names[column]}]"
+            f"{SYMBOL[self.number]}({self.design.names[row]}, {self.basis.names[column]})"
             for row, column in np.argwhere(self.mask)
         ]
 

@@ -109,7 +109,7 @@ def new_rows(spec: Specification, exog: Any, exog_z: Any, groups: Any, request: 
         data = {name: take(column, keep) for name, column in raw.items()}
         for number, design in designs.items():
             values = [factor.values(data, index) for factor in design.factors]
-            matrices[number] = design.matrix(values, len(index))
+            matrices[number] = design.matrix(values, index)
         if request.y is ...:
             y = response_values(spec.response, data, index, learn=False)
     codes = None

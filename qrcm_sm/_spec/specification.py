@@ -153,7 +153,7 @@ def from_arrays(
         return as_numbers(take(column, rows.keep), name, rows.index)
 
     designs = [
-        (Design(tuple(table), tuple(table)), np.column_stack([numbers(*e) for e in table.items()]))
+        (Design(tuple(table), tuple(table)), [numbers(*entry) for entry in table.items()])
         for table in tables
     ]
     y = numbers(label, response)
@@ -191,17 +191,12 @@ def _assemble(
     formula: str | None,
     response: Expression,
     y: Array,
-    designs: list[tuple[Design, Array]],
+    designs: list[tuple[Design, list[Array]]],
     rows: Rows,
     options: Options,
     names: Mapping[str, Any],
 ) -> tuple[Specification, Sample]:
     choices = ((options.bu, options.s_theta), (options.cv, options.s_phi))
-    for design, matrix in designs:
-        if not matrix.any():
-            raise InputError(
-                f"The covariates {listing(design.names)} are all zero. Add an intercept."
-            )
     levels = tuple(
         build_level(number, design, *choices[number - 1], names)
         for number, (design, _) in enumerate(designs, 1)
@@ -209,12 +204,18 @@ def _assemble(
     free = sum(int(level.mask.sum()) for level in levels)
     cure = "Use fewer covariates or basis functions, or a mask."
     limits.check_limit(free, limits.FREE_PARAMETERS, "free parameters", cure)
+    # Only now, with the limits checked, are the matrices allocated.
+    matrices = [design.matrix(values, rows.index) for design, values in designs]
+    for level, matrix in zip(levels, matrices, strict=True):
+        if not matrix.any():
+            shown = listing(level.design.names)
+            raise InputError(f"The covariates ({shown}) are all zero. Add an intercept.")
     z = None
     if len(designs) == 2 and rows.codes is not None:
-        z = by_group(designs[1][1], designs[1][0].names, rows.codes, rows.labels)
+        z = by_group(matrices[1], levels[1].design.names, rows.codes, rows.labels)
     count = len(y) if rows.labels is None else len(rows.labels)
     labels = rows.labels if options.panel else None
     spec = Specification(
         options.panel, formula, response, levels, labels, len(y), count, rows.dropped
     )
-    return spec, rows.sample(y, designs[0][1], z)
+    return spec, rows.sample(y, matrices[0], z)

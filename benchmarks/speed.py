@@ -1,0 +1,175 @@
+"""Time qrcm_sm beside R's qrcm, QuantReg and MixedLM, and print the ratios of this run."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import multiprocessing
+import platform
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import timeit
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from designs import DESIGNS
+
+import qrcm_sm as qr
+
+HERE = Path(__file__).resolve().parent
+sys.path.append(str(HERE.parent / "tests"))
+from support import CASES, build, read  # noqa: E402
+
+DESIGN = DESIGNS[1]
+
+
+def seconds(work: Callable[[], Any], repeat: int = 3) -> float:
+    """Return the median time of `work`."""
+    return float(np.median(timeit.repeat(work, number=1, repeat=repeat)))
+
+
+def r_seconds(case: dict[str, Any], *replicates: str) -> float:
+    """Return R's time for a fit, or for one replicate of its test; NaN without R's qrcm."""
+    if shutil.which("Rscript") is None:
+        return np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        call, data = Path(folder, "call.json"), Path(folder, "data.csv")
+        call.write_text(json.dumps(case))
+        read(case["data"]).to_csv(data, index=False)
+        command = ["Rscript", HERE / "time_r.R", call, data, *replicates]
+        run = subprocess.run(command, capture_output=True, text=True)
+    return float(run.stdout.split()[-1]) if run.returncode == 0 else np.nan
+
+
+def whole_fit(model: Callable[[], Any], n_jobs: int = 1) -> qr.PanelQRCMResults:
+    """Go from formula to standard errors."""
+    res = model().fit(n_jobs=n_jobs)
+    if not (res.converged and res.bse.notna().all()):
+        raise RuntimeError("a timed fit failed")
+    return res
+
+
+def reference_panels() -> None:
+    """Time the tests' reference panels."""
+    rows = {}
+    for name, case in CASES.items():
+        if case["groups"] is None:
+            continue
+        data, formula = read(case["data"]), case["formula"].split("|")[0].replace("log(", "np.log(")
+        ours = seconds(partial(whole_fit, partial(build, case, data)), 9)
+        median = seconds(lambda d=data, f=formula: smf.quantreg(f, d).fit())
+        mixed = seconds(
+            lambda d=data, f=formula, c=case: smf.mixedlm(f, d, groups=c["groups"]).fit(), 1
+        )
+        rows[name] = 1e3 * ours, r_seconds(case) / ours, median / ours, mixed / ours
+    table = pd.DataFrame(rows, ["ours, ms", "R / ours", "QuantReg / ours", "MixedLM / ours"]).T
+    summary = {"geometric mean": np.exp(np.log(table).mean()), "least": table.min()}
+    print(pd.concat([table, pd.DataFrame(summary).T]).round(1).to_string())
+
+
+def replicates() -> None:
+    """Time one replicate of the test of fit, on one core."""
+    res = build(CASES["sim1"], read("sim1.csv")).fit()
+    ours = seconds(lambda: res.test_fit(200, rng=0, n_jobs=1)) / 200
+    print(f"a replicate: {1e3 * ours:.1f} ms; R / ours {r_seconds(CASES['sim1'], '20') / ours:.0f}")
+    two = seconds(lambda: res.test_fit(200, rng=0, n_jobs=2)) / 200
+    print(f"n_jobs=1 / n_jobs=2: {ours / two:.2f}")
+
+
+def million_rows() -> None:
+    """Time 1,000,000 rows against QuantReg, and two threads against one."""
+    data = DESIGN.generate(100_000, 10, rng=0)
+    fits = {n: partial(whole_fit, partial(DESIGN.model, data), n) for n in (1, 2)}
+    # In turns, so that a change in the machine's load falls on both alike.
+    one, two = np.median([[seconds(fit, 1) for fit in fits.values()] for _ in range(7)], axis=0)
+    median = seconds(lambda: smf.quantreg("y ~ x", data).fit(), 1)
+    first, second = (fit() for fit in fits.values())
+    same = all(getattr(first, a).equals(getattr(second, a)) for a in ("params", "bse", "effects"))
+    print(f"one thread: {one:.2f} s; QuantReg / ours {median / one:.2f}")
+    print(f"one thread / two: {one / two:.2f}; bit-identical: {same}")
+
+
+def _time_and_peak(groups: int) -> tuple[float, float]:
+    model = partial(DESIGN.model, DESIGN.generate(groups, 10, rng=0))
+    taken = seconds(partial(whole_fit, model))
+    unit = 1 if sys.platform == "darwin" else 1024
+    return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def ten_million_rows() -> None:
+    """Time 10,000,000 rows against 1,000,000, each in a process of its own."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        (small, _), (large, peak) = pool.map(_time_and_peak, (100_000, 1_000_000))
+    print(f"{large:.1f} s, {large / small:.1f} times 1,000,000 rows; process peak {peak:.2f} GB")
+
+
+def shapes() -> None:
+    """Time awkward shapes, by row, against simulation 1."""
+    rng, base = np.random.default_rng(0), DESIGN.generate(100_000, 10, rng=0)
+    wide = base[:100_000].assign(**{f"x{j}": rng.normal(size=100_000) for j in range(29)})
+    formula = "y ~ x + " + " + ".join(f"x{j}" for j in range(29))
+    # The spread is |x|, which no linear scale can follow without changing sign.
+    x = rng.normal(1, 1, len(base))
+    crossing = base.assign(
+        x=x, y=base.y - base.x + 9 * np.maximum(x, 0) ** 2 * rng.normal(size=len(x))
+    )
+    models = {
+        "simulation 1": partial(DESIGN.model, base),
+        "30 covariates, 6 functions": partial(qr.iqrL, formula, wide, "id", bu="slp(u, 5)"),
+        "10 clusters of 100,000": partial(DESIGN.model, DESIGN.generate(10, 100_000, rng=0)),
+        "500,000 clusters of 2": partial(DESIGN.model, DESIGN.generate(500_000, 2, rng=0)),
+        "many rows cross": partial(qr.iqrL, "y ~ x | z", crossing, "id"),
+    }
+    rows = {}
+    for name, model in models.items():
+        res = whole_fit(model)
+        per_row = seconds(partial(whole_fit, model), 1) / res.nobs
+        rows[name] = res.nobs, res.iterations, res.crossing().rows.crosses.mean(), 1e6 * per_row
+    table = pd.DataFrame(rows, ["rows", "iterations", "share crossing", "µs a row"]).T
+    table["/ simulation 1"] = table["µs a row"] / table["µs a row"].iloc[0]
+    print(table.round(2).to_string())
+
+
+def prediction() -> None:
+    """Time predictions with standard errors at two sizes."""
+    data = DESIGN.generate(100_000, 10, rng=0)
+    res = DESIGN.model(data).fit()
+    for which, rows in (("level1", 10**6), ("subject", 10**6), ("marginal", 50_000)):
+        small, large = (
+            seconds(partial(res.get_prediction, data[:n], 0.9, which)) for n in (rows // 10, rows)
+        )
+        print(
+            f"{which}: {1e6 * large / rows:.2f} µs a row; ten times the rows, {large / small:.1f} times"
+        )
+
+
+PARTS = (reference_panels, replicates, million_rows, ten_million_rows, shapes, prediction)
+
+
+def main() -> None:
+    """Run the parts named, or all of them."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in PARTS])
+    only = parser.parse_args().only
+    warnings.simplefilter("ignore")
+    print(f"{platform.platform()}, {joblib.cpu_count()} cores, Python {platform.python_version()}")
+    for part in PARTS:
+        if only is None or part.__name__ in only:
+            print(f"\n{part.__name__}", flush=True)
+            part()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,22 @@
+# Prints the seconds that R's qrcm takes. Rscript time_r.R CALL.json DATA.csv [REPLICATES]
+suppressMessages({library(qrcm); library(jsonlite)})
+args <- commandArgs(TRUE)
+case <- fromJSON(args[1])
+data <- read.csv(args[2])
+sides <- c(strsplit(case$formula, "|", fixed = TRUE)[[1]], "1")
+options <- Filter(Negate(is.null), list(
+  s.theta = case$s_theta, s.phi = case$s_phi,
+  weights = if (!is.null(case$weights)) data[[case$weights]]
+))
+level2 <- if (!is.null(case$cv)) reformulate(case$cv, intercept = FALSE)
+call <- c(options, list(
+  fx = as.formula(sides[1]), fz = reformulate(sides[2]), fu = reformulate(case$bu), fv = level2,
+  id = data[[case$groups]], data = data
+))
+seconds <- system.time(fit <- suppressWarnings(do.call(iqrL, call)))[["elapsed"]]
+if (length(args) == 3) {
+  set.seed(1)
+  replicates <- as.integer(args[3])
+  seconds <- system.time(test.fit(fit, R = replicates))[["elapsed"]] / replicates
+}
+cat(seconds, "\n")

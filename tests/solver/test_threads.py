@@ -1,0 +1,68 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from support import model
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import qrcm_sm as qr
+from qrcm_sm._solver.threads import serial_blas, thread_count
+
+
+def test_threads_give_identical_bits(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    built = model(qr.datasets.simulation1(6000, rng=0))
+    assert len(built._prepared.problem.layout.chunks) > 2
+    one, three = (built.fit(n_jobs=n, cov_type="iqrL") for n in (1, 3))
+    for name in ("params", "bse", "effects", "u"):
+        np.testing.assert_array_equal(getattr(one, name), getattr(three, name))
+
+
+@pytest.mark.parametrize("name", ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"])
+def test_the_environment_limits_threads(monkeypatch, name):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setenv(name, "1")
+    assert [thread_count(n) for n in (None, -1, 8)] == [1, 1, 1]
+    monkeypatch.setenv(name, "4")
+    assert [thread_count(n) for n in (2, 8)] == [2, 4]
+
+
+def test_the_blas_limit_is_lifted_by_the_last_to_leave():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        before, first, second = counts(), serial_blas(), serial_blas()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert counts() <= {1}
+        second.__exit__(None, None, None)
+        assert counts() == before
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+@pytest.mark.parametrize(
+    "work",
+    ["model.fit(method='bisection', tol=1e-300, n_jobs=2)", "res.test_fit(10**5, n_jobs=2)"],
+)
+def test_ctrl_c_stops_long_work(work):
+    script = (
+        "import signal, qrcm_sm as qr\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "model = qr.iqrL('y ~ x', qr.datasets.simulation1(10000, rng=0), 'id')\n"
+        f"res = model.fit()\nprint(flush=True)\n{work}\n"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as child:
+        try:
+            child.stdout.readline()
+            time.sleep(1)
+            child.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in child.communicate(timeout=120)[1]
+        finally:
+            child.kill()

@@ -1,0 +1,143 @@
+"""The kernels against brute-force quadrature and numerical derivatives."""
+
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.special import ndtri
+from support import jacobian
+
+from qrcm_sm._core import Clusters, Curves, Table
+from qrcm_sm._solver.table import tabulate
+
+BASES = {
+    "cubic": lambda u: np.column_stack([u**0, u, (2 * u - 1) ** 2, (2 * u - 1) ** 3]),
+    "tails": lambda u: np.column_stack([u**0, np.log(u), np.log1p(-u), np.sin(9 * u)]),
+    "normal": lambda u: np.column_stack([u**0, ndtri(u)]),
+    "kinked": lambda u: np.column_stack([u**0, u, np.abs(u - 0.3), u > 0.7]),
+}
+TABLES = {name: tabulate(basis).functions.kernel for name, basis in BASES.items()}
+# The midpoint rule, in a variable that crowds the tails.
+_T = (np.arange(200_000) + 0.5) / 200_000
+GRID, GRID_WEIGHT = _T**2 * (3 - 2 * _T), 6 * _T * (1 - _T) / len(_T)
+ON_GRID = {name: basis(GRID) for name, basis in BASES.items()}
+
+
+def curves(name, x, coef=None, weights=None, smoothing=0.0):
+    coef = np.eye(x.shape[1]) if coef is None else coef
+    weights = np.ones(len(x)) if weights is None else weights
+    return Curves(TABLES[name], x, coef, weights, np.zeros(len(x), np.intc), smoothing)
+
+
+@pytest.mark.parametrize("name", BASES)
+@given(seed=st.integers(0, 10**6), spread=st.sampled_from([0.3, 3, 300]))
+def test_loss_is_the_integral_of_the_check_function(name, seed, spread):
+    rng = np.random.default_rng(seed)
+    a, r = rng.normal(size=(3, ON_GRID[name].shape[1])), spread * rng.normal(size=3)
+    cdf, loss, _, m, _ = curves(name, a).row_terms(r)
+    gap = r[:, None] - a @ ON_GRID[name].T
+    # The rule itself is only of first order across a jump.
+    assert_allclose(
+        loss, gap * (GRID - (gap < 0)) @ GRID_WEIGHT, 1e-5 if name == "kinked" else 2e-7
+    )
+    assert_allclose(cdf, (gap > 0) @ GRID_WEIGHT, atol=2e-5)
+    assert_allclose(m, ((gap < 0) - GRID) * GRID_WEIGHT @ ON_GRID[name], atol=5e-5)
+
+
+def test_three_roots_and_none():
+    # Q = s^3 - s/4 with s = 2u - 1 has the roots 1/4, 1/2 and 3/4, and the range +-3/4.
+    a = np.tile([0.25, -0.5, 0, 1], (3, 1))
+    cdf, _, density, _, _ = curves("cubic", a).row_terms(np.array([0.0, 2, -2]))
+    assert_allclose(cdf, [0.5, 1, 0], atol=1e-12)
+    assert_allclose(density, [1 + 2 + 1, 0, 0], atol=1e-9)
+    turn = 0.5 / np.sqrt(12)
+    assert_allclose(curves("cubic", a).falls()[0], [2 * turn, 0.5 - turn, 0.5 + turn])
+
+
+def test_a_far_outlier_keeps_its_rank():
+    cdf = curves("normal", np.array([[0.0, 1]])).row_terms(np.array([-6.0]))[0]
+    assert ndtri(cdf[0]) == pytest.approx(-6, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", BASES)
+def test_smoothing_averages_the_loss(name):
+    rng = np.random.default_rng(1)
+    a, r = rng.normal(size=(6, ON_GRID[name].shape[1])), rng.normal(size=6)
+    a[0, 1:], r[0] = 0, a[0, 0] + 0.1
+    shifts = 0.3 * (np.arange(-1000, 1000) + 0.5) / 1000
+    plain = np.mean([curves(name, a).row_terms(r + s)[:2] for s in shifts], axis=0)
+    smooth = curves(name, a, smoothing=0.3).row_terms(r)
+    assert_allclose(smooth[0], plain[0], atol=3e-4)
+    assert_allclose(smooth[1], plain[1], atol=1e-7)
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.2])
+@pytest.mark.parametrize("name", ["cubic", "tails"])
+def test_derivatives_match_differences(name, smoothing):
+    rng = np.random.default_rng(2)
+    starts = np.array([0, 1, 40, 90, 150], np.intp)
+    x, z, y = rng.normal(size=(150, 2)), rng.uniform(1, 2, (4, 1)), rng.normal(size=150)
+    w1, w2 = rng.uniform(0.5, 2, 150), rng.uniform(0.5, 2, 4)
+
+    def sweep(at):
+        first = curves(name, x, at[:8].reshape(2, 4), w1, smoothing)
+        second = curves("normal", z, at[8:10].reshape(1, 2), w2, smoothing)
+        return Clusters(first, second, y, starts).sweep(at[10:], np.inf)
+
+    def gradient(at):
+        found = sweep(at)
+        return np.r_[found[1], found[4][1]]
+
+    at = rng.normal(size=14)
+    assert curves(name, x, at[:8].reshape(2, 4)).falls()[:, 0].mean() > 0.1
+    _, _, hessian, cross, effects, _ = sweep(at)
+    assert_allclose(gradient(at), jacobian(lambda v: np.array(sweep(v)[0]), at, 1e-6), atol=1e-6)
+    arrow = np.block([[hessian, cross.T], [cross, np.diag(effects[2])]])
+    assert_allclose(arrow, jacobian(gradient, at, 1e-7), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("bisect", [False, True])
+@pytest.mark.parametrize("start", [0, 1e12, -1e30])
+def test_effects_are_found_from_anywhere(bisect, start):
+    rng = np.random.default_rng(3)
+    a, y = rng.normal(size=(30, 4)), rng.normal(size=30)
+    clusters = Clusters(curves("cubic", a), None, y, np.arange(0, 31, 3, dtype=np.intp))
+    alpha = clusters.solve_effects(np.full(10, start, float), np.zeros(10), 1e-10, 1, bisect)
+    ranks = curves("cubic", a).row_terms(y - np.repeat(alpha, 3))[0]
+    assert_allclose(ranks.reshape(10, 3).mean(axis=1), 0.5, atol=1e-9)
+
+
+def test_bad_arrays_are_refused_before_any_loop():
+    a, ones, hints = np.ones((4, 2)), np.ones(4), np.zeros(4, np.intc)
+    good, table = curves("normal", a), TABLES["normal"]
+    starts, arrays = np.array([0, 4], np.intp), table.__reduce__()[1]
+    calls = [
+        lambda: Curves(table, a, np.eye(3), ones, hints),
+        lambda: Curves(table, a, np.eye(2), ones[:3], hints),
+        lambda: Curves(table, a[:0], np.eye(2), ones[:0], hints[:0]),
+        lambda: Curves(table, a * np.nan, np.eye(2), ones, hints),
+        lambda: Curves(table, a * 1e200, np.eye(2) * 1e200, ones, hints),
+        lambda: Curves(table, a, np.eye(2), ones, hints, -1),
+        lambda: good.row_terms(ones[:2]),
+        lambda: good.row_terms(ones * np.inf),
+        lambda: Clusters(good, None, ones, np.array([0, 5], np.intp)),
+        lambda: Clusters(good, None, ones, np.array([0, 9, 4], np.intp)),
+        lambda: Clusters(good, None, ones, starts[:0]),
+        lambda: Clusters(good, curves("normal", a), ones, starts),
+        lambda: Clusters(good, None, ones, starts).sweep(ones, 0.1),
+        lambda: Table(arrays[0][:-1].copy(), *arrays[1:]),
+        lambda: Table(arrays[0][::-1].copy(), *arrays[1:]),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match=r"must|each|shape"):
+            call()
+
+
+@pytest.mark.parametrize("hint", [-(2**31), -1, 7, 2**31 - 1])
+def test_any_hint_gives_the_same_root(hint):
+    table, hints = pickle.loads(pickle.dumps(TABLES["normal"])), np.array([hint], np.intc)
+    row = Curves(table, np.array([[0.0, 1]]), np.eye(2), np.ones(1), hints)
+    assert row.row_terms(ndtri([0.3]))[0] == pytest.approx(0.3, abs=1e-8)

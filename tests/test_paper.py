@@ -1,0 +1,31 @@
+"""A quick slice of the Monte Carlo studies in benchmarks/."""
+
+import bias_study
+import numpy as np
+import pytest
+import replicate_paper
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_slice_of_table_1(number):
+    cell = (number, 150, 5)
+    table = replicate_paper.beside_published(cell, replicate_paper.estimation(cell, 100))
+    assert set(table.table) == {"1", "C1a"}
+    checked = table[table.statistic != "se"]
+    assert checked.agrees.all(), checked[~checked.agrees]
+
+
+def test_the_other_tables_line_up_with_the_published_ones():
+    cell = (1, 150, 5)
+    rows = replicate_paper.selection(cell, 30) + replicate_paper.fit_test(cell, 10, 19)
+    table = replicate_paper.beside_published(cell, rows)
+    assert len(table) == len(rows) == 10
+    assert table[table.statistic == "size"].agrees.all()
+
+
+def test_the_correction_restores_coverage_at_three_rows():
+    table = bias_study.study(2, 3, "correct", 40, methods=(None, "simulation"))
+    assert table.coverage["none", "beta1(0.2)"] < 0.2
+    corrected = table.loc["simulation"]
+    assert corrected.coverage.mean() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 40)
+    assert ((corrected.bias / corrected.sd).abs() < 0.25 + 3 / np.sqrt(40)).all()
