@@ -150,7 +150,9 @@ class _Run:
         if settings.method == "bisection":
             solve, most = bisection.bisection, bisection.MAXITER
         alpha = self.prepared.start.alpha
-        if settings.start_params is not None:
+        if settings.start_params is None:
+            eta = newton.pilot_start(self.prepared.problem, eta, alpha)
+        else:
             eta = newton.shrink_start(self.objective, eta, alpha)
         solution = solve(self.objective, eta, alpha, settings.tol, settings.maxiter or most)
         if not solution.converged:

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dposv
 
 from .._types import Array
 from .objective import Objective, Point, Solution
-from .problem import Layout
+from .problem import Layout, Problem
 
 TOL = 1e-6
 MAXITER = 500
@@ -35,6 +35,21 @@ def newton(
     return Solution(centre_effects(objective.layout, point), converged, used)
 
 
+def pilot_start(problem: Problem, eta: Array, alpha: Array) -> Array:
+    """Improve `eta` on a sample of the clusters, where that saves passes over them all."""
+    layout = problem.layout
+    if len(problem.y) < 100_000 or len(layout.sizes) < 2000:
+        return eta
+    # A prime stride, so as not to fall in step with a pattern in the groups.
+    chosen = np.arange(len(layout.sizes)) % 23 == 0
+    sample = problem.take(np.repeat(chosen, layout.sizes))
+    start = alpha[chosen] if layout.has_effects else alpha
+    point, _ = _descend(Objective(sample), eta, start, 0.0, 0.1, 20, patience=4)
+    # A covariate that is rare in the sample can throw its estimate far off.
+    curvature = np.linalg.eigvalsh(point.hessian / sample.layout.counts.min())[0]
+    return point.eta if point.is_minimum(0.1) and curvature > 1e-6 else eta
+
+
 def shrink_start(objective: Objective, eta: Array, alpha: Array) -> Array:
     """Divide a start that is far too large by ten for as long as the loss falls.
 
@@ -58,7 +73,9 @@ def _follow_smoothing(
     objective: Objective, point: Point, tol: float, maxiter: int
 ) -> tuple[Point, int]:
     eta, alpha, used = point.eta, point.alpha, 0
-    for stage, width in enumerate(_SMOOTHING):
+    # Wide rounding is slow on many rows, and would undo a search that is nearly there.
+    widest = max(100 * np.linalg.norm(point.gradient / objective.layout.counts), 1e-3)
+    for stage, width in enumerate(_SMOOTHING[widest >= _SMOOTHING]):
         before = point
         point, more = _descend(objective, eta, alpha, width, tol, maxiter - used, patience=40)
         used += more
@@ -128,7 +145,7 @@ def _gain(point: Point, trial: Point, step: Array) -> float:
     slope = point.gradient @ step
     promised = -slope - step @ point.hessian @ step / 2
     fall = point.loss - trial.loss
-    if promised < 1e-11 * abs(point.loss):
-        # Rounding hides so small a fall, but not the slopes at its two ends.
+    if promised < 1e-11 * abs(point.loss) + point.blur + trial.blur:
+        # Rounding or rough effects hide so small a fall, but not the slopes at its ends.
         fall = -(slope + trial.gradient @ step) / 2
     return float(fall / promised) if promised > 0 else 0.0

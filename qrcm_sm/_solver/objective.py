@@ -20,6 +20,8 @@ class Point:
     alpha: Array
     smoothing: float
     loss: float
+    blur: float
+    """The part of `loss` that is forecast from the effects' last steps, not summed."""
     gradient: Array
     hessian: Array
     """A = H - sum C C' / D."""
@@ -94,33 +96,31 @@ class Objective:
         solved, v = np.empty_like(alpha), np.empty_like(alpha)
         pull, u = np.empty((len(alpha), len(eta))), np.empty(len(self.y))
 
-        def work(chunk: Chunk) -> tuple[float, Array, Array, float]:
+        def work(chunk: Chunk) -> tuple[Array, Array, Array]:
             clusters, part = self._clusters(coefs, chunk, smoothing), chunk.clusters
             start, within = (alpha[part], tol) if layout.has_effects else (np.zeros(1), np.inf)
             loss, gradient, hessian, cross, effects, u[chunk.rows] = clusters.sweep(start, within)
             gradient, hessian = gradient @ span, span.T @ hessian @ span
             if not layout.has_effects:
-                return loss, gradient, hessian, 0.0
+                return np.array([loss, 0, 0]), gradient, hessian
             found, slope, curvature, weight, step, v[part] = effects
             cross = cross @ span
             # A cluster with no root has no curvature, and then its C is zero too.
             np.divide(cross, np.maximum(curvature, 1e-300)[:, None], out=pull[part])
             np.add(found, step, out=solved[part])
-            return (
-                loss + slope @ step / 2,
-                gradient - slope @ pull[part],
-                hessian - cross.T @ pull[part],
-                slope @ (slope / weight),
-            )
+            sums = np.array([loss, -slope @ step / 2, slope @ (slope / weight)])
+            return sums, gradient - slope @ pull[part], hessian - cross.T @ pull[part]
 
         parts = in_order(work, layout.chunks, self.threads)
-        loss, gradient, hessian, slack = next(parts)
+        sums, gradient, hessian = next(parts)
         for part in parts:
-            loss, gradient = loss + part[0], gradient + part[1]
-            hessian, slack = hessian + part[2], slack + part[3]
+            sums, gradient, hessian = sums + part[0], gradient + part[1], hessian + part[2]
+        loss, blur, slack = sums.tolist()
         if layout.location is not None:
             # The effects undo any shift, so give that direction a curvature to invert.
             hessian += layout.counts[0] * np.outer(layout.location, layout.location)
         error = float(np.sqrt(gradient @ (gradient / layout.counts)))
         slack = float(slack / np.sqrt(layout.counts[0]))
-        return Point(eta, solved, smoothing, loss, gradient, hessian, pull, u, v, error, slack)
+        return Point(
+            eta, solved, smoothing, loss - blur, blur, gradient, hessian, pull, u, v, error, slack
+        )
