@@ -150,9 +150,8 @@ def prediction() -> None:
         small, large = (
             seconds(partial(res.get_prediction, data[:n], 0.9, which)) for n in (rows // 10, rows)
         )
-        print(
-            f"{which}: {1e6 * large / rows:.2f} µs a row; ten times the rows, {large / small:.1f} times"
-        )
+        cost = f"{which}: {1e6 * large / rows:.2f} µs a row"
+        print(f"{cost}; ten times the rows take {large / small:.1f} times as long")
 
 
 PARTS = (reference_panels, replicates, million_rows, ten_million_rows, shapes, prediction)

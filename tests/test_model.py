@@ -82,7 +82,9 @@ def test_bad_options(data, options, message):
 
 
 def test_start_params_are_matched_by_name(res):
-    assert res.model.fit(start_params=res.params[::-1]).iterations < res.iterations
+    forwards, backwards = (res.model.fit(start_params=2 * res.params[::step]) for step in (1, -1))
+    assert forwards.params.equals(backwards.params)
+    assert not forwards.params.equals(res.params)
 
 
 def test_warnings_point_at_the_users_line(data):

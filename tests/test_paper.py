@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import replicate_paper
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("number", [1, 2])
 def test_a_slice_of_table_1(number):

@@ -45,6 +45,9 @@ def test_units(seed, bu, name, scale, shift):
     assert res.loss == pytest.approx(clean.loss * scale, rel=1e-7)
     expected = clean.predict(q=0.8, which="subject")
     assert_allclose(res.predict(q=0.8, which="subject") / scale - shift, expected, atol=1e-4)
+    errors = [one.get_prediction(q=0.8, which="subject").se for one in (res, clean)]
+    assert_allclose(errors[0] / scale, errors[1], rtol=1e-3)
+    assert_allclose(res.wald_test_terms().statistic[3], clean.wald_test_terms().statistic[3], 1e-3)
     ours, theirs = (one.wald_test_terms().table.loc["theta(x, :)"] for one in (res, clean))
     assert_allclose(ours.statistic, theirs.statistic, rtol=1e-3)
 
@@ -104,3 +107,12 @@ def test_any_text_ends_in_a_model_or_in_our_error(text, place):
     options = {place: text} if place in ("bu", "cv") else {"formula": place.format(text)}
     with contextlib.suppress(qr.InputError):
         assert isinstance(model(DATA, **options), qr.PanelQRCM)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 1.7e9), (1e200, 0), (1e-200, 0)])
+def test_extreme_units_keep_their_standard_errors(scale, shift):
+    res, clean = fit(DATA.assign(x=DATA.x * scale + shift)), fit(DATA)
+    assert_allclose(res.get_prediction().se, clean.get_prediction().se, rtol=1e-4)
+    assert_allclose(
+        res.wald_test_terms().statistic[1:], clean.wald_test_terms().statistic[1:], 1e-4
+    )

@@ -10,7 +10,7 @@ from scipy import special
 
 from .._spec.level import LevelSpec
 from .._types import Array
-from .predict import standard_errors
+from .factored import Covariance
 
 _BAND_DRAWS = 40_000
 
@@ -21,7 +21,7 @@ class Coefficients:
 
     level: LevelSpec
     params: Array
-    cov: Array
+    cov: Covariance
 
     def values(self, b: Array) -> Array:
         """Return theta b, with a row for each row of `b`."""
@@ -35,7 +35,7 @@ class Coefficients:
     def table(self, b: Array, alpha: float, simultaneous: bool = False) -> pd.DataFrame:
         """Return estimates, z tests and intervals, by covariate and then by row of `b`."""
         estimate, gradients = self.values(b).T, self.gradients(b)
-        error = np.array([standard_errors(gradient, self.cov) for gradient in gradients])
+        error = np.array([self.cov.through(gradient).errors() for gradient in gradients])
         error[~self.level.mask.any(axis=1)] = np.nan
         critical = np.full((len(error), 1), -special.ndtri(alpha / 2))
         if simultaneous:
@@ -61,13 +61,10 @@ class Coefficients:
             return np.nan
         if not error.any():
             return 0.0
-        cells = gradient.any(axis=0)
-        cov = self.cov[np.ix_(cells, cells)]
-        size = np.sqrt(np.abs(np.diag(cov))) + 1e-300
-        values, vectors = np.linalg.eigh(cov / size / size[:, None])
-        root = size[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-        scaled = gradient[error > 0][:, cells] @ root / error[error > 0, None]
+        root = self.cov.through(gradient[error > 0]).root / error[error > 0, None]
+        left, sizes, _ = np.linalg.svd(root, full_matrices=False)
+        scaled = (left * sizes)[:, sizes > 1e-8 * sizes[0]]
         # This is a numerical integral, so it has a fixed seed.
-        draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(root)))
+        draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, scaled.shape[1]))
         greatest = [np.abs(part @ scaled.T).max(axis=1) for part in np.split(draws, 20)]
         return float(np.quantile(greatest, 1 - alpha))

@@ -21,6 +21,7 @@ from .._types import Array, Seed
 from .bias_analytic import correct_analytically
 from .bias_simulation import correct_by_simulation
 from .covariance import Influence, influence, is_identified, sandwich
+from .factored import Covariance
 from .replicates import check_jobs, draw_seed, generator, run_replicates
 from .resample import BootstrapDraw, check_splittable, jackknife
 
@@ -48,7 +49,7 @@ class Fit:
     """Estimates in the user's units. Arrays by row are in the user's order."""
 
     params: Array
-    cov: Array
+    cov: Covariance
     cov_type: str
     method: str
     converged: bool
@@ -203,21 +204,18 @@ class _Run:
                 f"{len(spec.param_names)} parameters: it is singular or unreliable. "
                 "Use fewer parameters, or cov_type='asymptotic'."
             )
-        elif cov_type == "iqrL":
-            values = np.linalg.eigvalsh(self.covariances[0])
-            if values[0] < -1e-10 * values[-1]:
-                self._note(
-                    "The 'iqrL' covariance is not positive definite, as happens with few groups, "
-                    "so some standard errors and tests are missing. Use cov_type='cluster'."
-                )
+        elif cov_type == "iqrL" and Covariance.of(self.covariances[0]).signs.min() < 0:
+            self._note(
+                "The 'iqrL' covariance is not positive definite, as happens with few groups, "
+                "so some standard errors and tests are missing. Use cov_type='cluster'."
+            )
 
     def _result(self, point: Point, found: Influence, covariance: Array) -> Fit:
         prepared, solution, panel = self.prepared, self.solution, self.layout.has_effects
         unit = prepared.start.unit
-        cov = prepared.jacobian @ covariance @ prepared.jacobian.T
         return Fit(
             params=prepared.params(point.eta),
-            cov=(cov + cov.T) / 2,
+            cov=Covariance.of(covariance).through(prepared.jacobian),
             cov_type=self.settings.cov_type,
             method=solution.method,
             converged=bool(solution.converged),

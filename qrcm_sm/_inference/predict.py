@@ -65,13 +65,6 @@ def effect_noise(prepared: Prepared, fit: Fit) -> Array:
     return fit.unit * (upper - lower) / 2
 
 
-def standard_errors(gradient: Array, cov: Array) -> Array:
-    """Return the delta method's standard error for each row of `gradient`."""
-    variance = np.einsum("ij,ij->i", gradient @ cov, gradient)
-    rounding = 1e-15 * (gradient**2 @ np.abs(np.diag(cov)))
-    return np.sqrt(np.where(variance >= -rounding, np.abs(variance), np.nan))
-
-
 @dataclass(frozen=True)
 class Predictor:
     """One kind of prediction for some rows."""
@@ -124,11 +117,11 @@ class Predictor:
                 x, slopes[number]
             )
         if noise is None:
-            return standard_errors(gradient, self.fit.cov)
+            return self.fit.cov.through(gradient).errors()
         assert self.fit.pull is not None and self.rows.codes is not None
         codes = self.rows.codes[rows]
         return np.hypot(
-            standard_errors(gradient - self.fit.pull[codes], self.fit.cov), noise[codes]
+            self.fit.cov.through(gradient - self.fit.pull[codes]).errors(), noise[codes]
         )
 
     def cdf_and_pdf(self, y: Array) -> Array:

@@ -12,9 +12,11 @@ import patsy
 from scipy import special
 
 from .._messages import InputError, listing, show
+from .._solver.whiten import independent_columns
 from .._spec.level import LevelSpec
 from .._spec.specification import Specification
 from .._types import Array
+from .factored import Covariance
 
 
 def read_constraints(constraints: Any, names: Sequence[str]) -> tuple[Array, Array]:
@@ -50,27 +52,17 @@ def read_constraints(constraints: Any, names: Sequence[str]) -> tuple[Array, Arr
     return found.coefs, found.constants[:, 0]
 
 
-def wald(matrix: Array, gap: Array, cov: Array) -> tuple[float, int]:
+def wald(matrix: Array, gap: Array, cov: Covariance) -> tuple[float, int]:
     """Return the statistic and its degrees of freedom; NaN if the covariance cannot tell."""
-    errors = np.sqrt(np.abs(np.diag(cov)))
-    if not np.isfinite(cov).all():
-        return np.nan, len(matrix)
-    errors[errors == 0] = 1
-    # Repeated constraints are dropped before the covariance is looked at.
-    scaled = matrix * errors
-    lengths = np.maximum(np.linalg.norm(scaled, axis=1), 1e-300)
-    left, sizes, right = np.linalg.svd(scaled / lengths[:, None], full_matrices=False)
-    rank = int((sizes > 1e-10 * sizes[0]).sum())
-    effect = (gap / lengths) @ left[:, :rank] / sizes[:rank]
-    values, vectors = np.linalg.eigh(
-        right[:rank] @ (cov / errors / errors[:, None]) @ right[:rank].T
-    )
-    if not rank or values[0] <= 2e-15 * rank * max(values[-1], 1):
-        return np.nan, rank
-    return float(((effect @ vectors) ** 2 / values).sum()), rank
+    # Repeated constraints are dropped first, with each parameter in its own units.
+    units = np.nan_to_num(np.abs(cov.root).max(axis=1))
+    scaled = matrix * np.where(units > 0, units, 1)
+    scaled /= np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1e-300)
+    distinct = independent_columns(scaled.T)
+    return cov.through(matrix[distinct]).distance(gap[distinct]), len(distinct)
 
 
-def wald_table(tests: Iterable[tuple[str, Array]], params: Array, cov: Array) -> pd.DataFrame:
+def wald_table(tests: Iterable[tuple[str, Array]], params: Array, cov: Covariance) -> pd.DataFrame:
     """Test that each matrix times the parameters is zero. An empty one is passed over."""
     found = {name: wald(matrix, matrix @ params, cov) for name, matrix in tests if len(matrix)}
     statistic, df = np.array(list(found.values()), float).reshape(-1, 2).T

@@ -56,8 +56,7 @@ class Estimates(Results, ResultsWrapper):
 
     @property
     def _errors(self) -> Array:
-        variance = np.diag(self._fit.cov)
-        return np.sqrt(np.where(variance >= 0, variance, np.nan))
+        return self._fit.cov.errors()
 
     @property
     def params(self) -> pd.Series:
@@ -182,8 +181,8 @@ class Estimates(Results, ResultsWrapper):
         if r_matrix is not None:
             if column is not None:
                 raise InputError("Pass r_matrix or column, not both.")
-            return np.asarray(r_matrix) @ cov @ np.asarray(r_matrix).T
-        frame = pd.DataFrame(cov, names, names, copy=True)
+            return cov.through(np.asarray(r_matrix)).matrix()
+        frame = pd.DataFrame(cov.matrix(), names, names)
         if column is None:
             return frame
         return (frame.iloc if np.asarray(column).dtype.kind in "iu" else frame.loc)[column, column]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -18,7 +20,8 @@ class CoefficientFunctions(Estimates):
 
     def _coefficients(self, number: int) -> Coefficients:
         level, place = self._spec.level(number), self._spec.place(number)
-        return Coefficients(level, self._fit.params[place], self._fit.cov[place, place])
+        cov = replace(self._fit.cov, root=self._fit.cov.root[place])
+        return Coefficients(level, self._fit.params[place], cov)
 
     def coef(self, q: Quantiles, level: int = 1) -> pd.DataFrame:
         """Return the quantile regression coefficients beta(q) or gamma(q).
@@ -83,7 +86,7 @@ class CoefficientFunctions(Estimates):
         labels = pd.Index(found.level.design.names)
         if np.ndim(q):
             labels = pd.MultiIndex.from_product([labels, quantiles], names=["covariate", "q"])
-        return pd.DataFrame(gradient @ found.cov @ gradient.T, labels, labels)
+        return pd.DataFrame(found.cov.through(gradient).matrix(), labels, labels)
 
     def contrast(
         self, q: float, baseline: float, level: int = 1, *, alpha: float = 0.05

@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._inference.predict import standard_errors
+from .._inference.factored import Covariance
 from .._inference.wald import read_constraints, term_constraints, wald, wald_table
 from .._messages import InputError, warn
 from .._spec.level import SYMBOL
@@ -20,9 +20,13 @@ from .base import Estimates
 class Hypotheses(Estimates):
     """Tests of `params`. F and t tests have one degree of freedom fewer than the groups."""
 
-    def _hypothesis(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
+    def _hypothesis(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Covariance]:
         matrix, values = read_constraints(r_matrix, self._spec.param_names)
-        return matrix, values, self._fit.cov if cov_p is None else np.asarray(cov_p, float)
+        return (
+            matrix,
+            values,
+            self._fit.cov if cov_p is None else Covariance.of(np.asarray(cov_p, float)),
+        )
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear constraints one at a time.
@@ -43,7 +47,7 @@ class Hypotheses(Estimates):
             As from any statsmodels fit.
         """
         matrix, values, cov = self._hypothesis(r_matrix, cov_p)
-        effect, error = matrix @ self._fit.params, standard_errors(matrix, cov)
+        effect, error = matrix @ self._fit.params, cov.through(matrix).errors()
         statistic = (effect - values) / np.where(error > 0, error, np.nan)
         kind = {"t": statistic} if use_t else {"statistic": statistic, "distribution": "norm"}
         return ContrastResults(effect=effect, sd=error, df_denom=self.n_groups - 1, **kind)

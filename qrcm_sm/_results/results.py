@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from .._inference.estimate import Fit
-from .._inference.predict import standard_errors
 from .._messages import refuse_keywords
 from .._report.summary import model_summary, quantile_summary
 from .._storage import state
@@ -236,7 +235,7 @@ class PanelQRCMResults(QRCMResults):
     def effects_se(self) -> pd.Series:
         """The standard error of each effect. It takes a group's rows to be independent."""
         assert self._fit.pull is not None and self._effect_noise is not None
-        shared = standard_errors(self._fit.pull, self._fit.cov)
+        shared = self._fit.cov.through(self._fit.pull).errors()
         return self._by_group(np.hypot(self._effect_noise, shared), "std_err")
 
     @property

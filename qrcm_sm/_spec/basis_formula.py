@@ -60,6 +60,8 @@ def _pieces(text: str, level: int) -> tuple[tuple[str, str], ...]:
         source = as_python(part)
         if source in ("1", "0", "- 1"):
             said.add(source == "1")
+        elif source == "None" and level == 2:
+            raise InputError("For unpenalised effects pass cv=None, without quotes.")
         elif not part:
             raise InputError(f"{OPTION[level]}={show(text)} lacks a function. Try 'slp(p, 3)'.")
         else:

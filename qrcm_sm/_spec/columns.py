@@ -109,13 +109,15 @@ class Columns:
             return value.iloc[where]
         if isinstance(value, list) and len(value) == 1 != len(index) and isinstance(value[0], str):
             return self[value[0]]
+        if isinstance(value, np.ma.MaskedArray) and value.ndim == 1:
+            value = value.tolist()
         if not isinstance(value, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
             value = np.asarray(value)
             value = value[:, 0] if value.shape[1:] == (1,) else value
         if getattr(value, "ndim", 1) != 1 or len(value) != len(index):
             raise InputError(
-                f"{what} must be a column name, or have one value for each of the "
-                f"{len(index):,} rows of the data."
+                f"{what} must have one value for each of the {len(index):,} rows. With a "
+                "formula, it may also be the name of one column."
             )
         return pd.Series(value.to_flat_index() if isinstance(value, pd.MultiIndex) else value)
 
@@ -178,9 +180,14 @@ def _is_huge(column: pd.Series) -> bool:
     return column.dtype.kind != "i" and bool((column.dropna().abs() >= 2**63).any())
 
 
+def is_temporal(column: pd.Series) -> bool:
+    """Tell whether a column holds dates or spans, which are neither numbers nor labels."""
+    return pd.api.types.infer_dtype(column).startswith(("date", "time", "period"))
+
+
 def refuse_text_numbers(column: pd.Series, label: str) -> None:
     """Refuse a column of text in which most values look like numbers."""
-    if column.dtype != object:
+    if column.dtype != object or is_temporal(column):
         return
     codes, values = factorize(column)
     texts = [str(value) for value in values]
@@ -198,13 +205,13 @@ def refuse_text_numbers(column: pd.Series, label: str) -> None:
 def as_numbers(column: pd.Series, label: str, index: pd.Index) -> Any:
     """Return a column that must be numeric as finite floats."""
     if column.dtype.kind not in "biuf":
-        column = plain(column)
+        column = plain(column.astype(object) if column.dtype == "category" else column)
     if column.dtype.kind not in "biuf":
         refuse_text_numbers(column, label)
         cure = "Convert it to numbers first."
-        if column.dtype.kind in "mM":
+        if is_temporal(column):
             cure = f"Convert it to a number of days or years, or write C({label})."
-        example = show(column.iloc[0]) if len(column) else "none"
+        example = show(column.iloc[0])
         raise InputError(f"{label!r} must be numeric, but holds values such as {example}. {cure}")
     values = column.to_numpy(float, copy=True)
     refuse_infinite(values, label, index)

@@ -21,6 +21,7 @@ from . import limits
 from .columns import (
     as_numbers,
     find_labels,
+    is_temporal,
     labelled_codes,
     plain,
     refuse_infinite,
@@ -31,6 +32,7 @@ from .transforms import COVARIATE, Categories
 
 INTERCEPT = "Intercept"
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|isnan|notna|notnull|is_na|nan_to_num)\b")
+_SUFFIX = re.compile(r"(\[(?:[A-Z]\.)?)(.*)(\])")
 
 Data = Mapping[str, pd.Series]
 
@@ -124,7 +126,10 @@ def learn_design(
     for term, codings in zip(members, _codings(members, learnt), strict=True):
         for coding in codings:
             parts = [
-                [factors[f].expression.label + suffix for suffix in _suffixes(values[f], contrast)]
+                [
+                    factors[f].expression.label + suffix
+                    for suffix in _suffixes(factors[f], values[f], contrast)
+                ]
                 for f, contrast in coding
             ]
             names += [":".join(reversed(name)) or INTERCEPT for name in product(*reversed(parts))]
@@ -194,7 +199,7 @@ def _learn_factor(expression: Expression, data: Data, index: pd.Index) -> tuple[
     if not isinstance(value, Categories):
         if value.ndim == 1 and value.dtype.kind not in "iuf":
             value = plain(pd.Series(value))
-        if value.ndim > 1 or value.dtype.kind not in "bOU":
+        if value.ndim > 1 or value.dtype.kind not in "bOU" or is_temporal(value):
             return Factor(expression, None, by_row), _numbers(value, label, index), None
         refuse_text_numbers(value, label)
         value = Categories(value)
@@ -262,10 +267,15 @@ def _check_width(members: list[list[int]], factors: list[Factor], values: list[A
     limits.check_limit(total, limits.COLUMNS, "columns", "Use fewer categories or interactions.")
 
 
-def _suffixes(values: Array, contrast: Any) -> list[str]:
-    if contrast is not None:
-        return contrast.column_suffixes
-    return [""] if values.shape[1] == 1 else [f"[{j}]" for j in range(values.shape[1])]
+def _suffixes(factor: Factor, values: Array, contrast: Any) -> list[str]:
+    if factor.levels is None:
+        return [""] if values.shape[1] == 1 else [f"[{j}]" for j in range(values.shape[1])]
+    # patsy names a level by its repr, which for a date or an interval is code.
+    texts = {repr(v): str(v) for v in factor.levels.tolist() if not isinstance(v, str)}
+    parts = (
+        _SUFFIX.fullmatch(suffix) or (suffix, suffix, "", "") for suffix in contrast.column_suffixes
+    )
+    return [part[1] + texts.get(part[2], part[2]) + part[3] for part in parts]
 
 
 def _codings(

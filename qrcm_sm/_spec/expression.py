@@ -145,10 +145,11 @@ class Expression:
                 mutable = isinstance(value, list | dict | np.ndarray)
                 self.captured[name] = copy.copy(value) if mutable else value
         elif name not in CONSTANTS and name not in functions and name not in _BUILTINS:
-            known = list(choices)
+            known, place = list(choices), f" in {show(self.label)}" * (self.label != name)
+            cure = " Was the file read with the right sep=?" * (len(known) == 1)
             raise InputError(
-                f"Unknown name {name!r} in {show(self.label)}.{suggestion(name, known)} "
-                f"The variables here are {listing(known)}."
+                f"Unknown name {name!r}{place}.{suggestion(name, known)} "
+                f"The variables here are {listing(known)}.{cure}"
             )
 
     def _bind_function(self, name: str, functions: Mapping[str, Any], names: Mapping) -> None:
@@ -284,6 +285,8 @@ class _Walk:
             if self.learn:
                 learnt[place] = function.learn(*args, **options)
             return function.apply(learnt[place], *args, **options)
+        if isinstance(function, np.ufunc) and (len(args) > function.nin or "out" in options):
+            raise InputError(f"NumPy's {function.__name__} would overwrite its extra argument.")
         result = function(*args, **options)
         if self.learn and isinstance(result, int | float | np.number):
             learnt[place] = result

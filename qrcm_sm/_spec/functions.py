@@ -159,10 +159,14 @@ def _bs(
     knots: Any = None,
     degree: int = 3,
     intercept: bool = False,
-    Boundary_knots: Any = (0, 1),
+    Boundary_knots: Any = None,
+    include_intercept: bool = False,
+    lower_bound: float = 0,
+    upper_bound: float = 1,
 ) -> Array:
-    degree = check_degree(degree)
-    lo, hi = Boundary_knots
+    """Return B-splines, under R's argument names or, the last three, patsy's."""
+    degree, intercept = check_degree(degree), intercept or include_intercept
+    lo, hi = (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots
     inner = lo + (hi - lo) * knot_places(df, degree + intercept) if knots is None else knots
     return _b_splines(check_knots(inner, lo, hi), degree, lo, hi)(p)[:, int(not intercept) :]
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 import numpy as np
 
 from .._messages import InputError, listing
@@ -50,9 +52,13 @@ def refuse_too_few_rows(spec: Specification) -> None:
     effects = spec.n_groups if spec.panel else 0
     if spec.nobs - effects < counts[0] + (not spec.panel):
         used = f", less {effects:,} for the groups' effects," if effects else ""
+        term, width = Counter(spec.levels[0].design.terms).most_common(1)[0]
+        culprit = f" {term!r} alone has {width} columns: is it meant to be categorical?" * (
+            width > 9
+        )
         raise InputError(
             f"{spec.nobs:,} rows{used} are too few for {counts[0]} free parameters in theta. "
-            "Use more rows, fewer covariates or a smaller basis."
+            f"Use more rows, fewer covariates or a smaller basis.{culprit}"
         )
     if len(counts) == 2 and spec.n_groups <= counts[1]:
         raise InputError(

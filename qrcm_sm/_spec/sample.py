@@ -115,7 +115,7 @@ def select_rows(
     dropped = {"missing values": offered - int(keep.sum())}
 
     scaled = np.ones(int(keep.sum()))
-    if "weights" in extra:
+    if "weights" in extra and keep.any():
         scaled = _weights(take(extra["weights"], keep), titles["weights"], index[keep])
         dropped["zero weight"] = int((scaled == 0).sum())
         keep[keep] = scaled > 0

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from .._messages import InputError
 from .._types import Array
 from . import limits
 from .functions import COMMON, check_degree, check_knots, knot_places, natural_splines
@@ -53,7 +54,13 @@ def from_patsy(function: Any) -> Transform:
     def apply(state: State, *args: Any, **options: Any) -> Any:
         transform = kind.__new__(kind)
         vars(transform).update(state)
-        return transform.transform(*args, **options)
+        try:
+            return transform.transform(*args, **options)
+        except NotImplementedError:
+            raise InputError(
+                "a value lies outside the range that the spline was fitted on. Refit with "
+                "lower_bound= and upper_bound=, or with ns(), which extrapolates."
+            ) from None
 
     return Transform(learn, apply)
 

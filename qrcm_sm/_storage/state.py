@@ -16,6 +16,7 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from .._inference.estimate import Fit
+from .._inference.factored import Covariance
 from .._messages import InputError
 from .._solver.table import Piecewise
 from .._spec.basis import Basis, Piece
@@ -45,6 +46,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "basis": (Basis, "pieces columns names terms knots"),
     "piece": (Piece, "label source table"),
     "piecewise": (Piecewise, "nodes poly"),
+    "covariance": (Covariance, "root signs"),
     "sample": (Sample, "y x z weights codes time index rows"),
     "fit": (
         Fit,

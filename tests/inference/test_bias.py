@@ -13,6 +13,7 @@ METHODS = ["simulation", "analytic", "jackknife"]
 DESIGN = DESIGNS[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("variant", ["plain", "weighted and unbalanced", "unpenalised"])
 def test_most_of_the_bias_goes(method, variant):

@@ -25,6 +25,7 @@ def test_the_same_numbers_for_any_n_jobs(backend, monkeypatch):
     assert_array_equal(parallel, everything(n_jobs=1))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_numbers():
     from distributed import Client, LocalCluster
 

@@ -10,6 +10,7 @@ quiet = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.Esti
 
 
 @quiet
+@pytest.mark.slow
 @pytest.mark.parametrize("number", DESIGNS)
 @pytest.mark.parametrize(("groups", "samples"), [(150, 1000), (15, 200)])
 def test_every_simulated_sample_converges(number, groups, samples):
@@ -82,3 +83,14 @@ def test_stopping_early_warns(data, method):
         res = model(data).fit(method=method, maxiter=1)
     assert not res.converged
     assert "short of the minimum" in res.summary().as_text()
+
+
+def test_a_large_fit_is_not_misled_by_its_pilot_sample():
+    data = DESIGNS[1].generate(10_000, 10, rng=0)
+    # The sample of clusters that starts the search has none of these rows.
+    data["rare"] = data.id.between(2, 20) * data.x**2
+    for formula in ("y ~ x | z", "y ~ x + rare | z"):
+        built = model(data, formula)
+        res = built.fit()
+        assert res.converged
+        assert built.fit(start_params=res.params / 2).loss == pytest.approx(res.loss, rel=1e-12)

@@ -45,6 +45,7 @@ def test_the_blas_limit_is_lifted_by_the_last_to_leave():
         assert counts() == before
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 @pytest.mark.parametrize(
     "work",

@@ -168,6 +168,7 @@ def changed(name, value):
         (CLEAN.assign(t=CLEAN.t.map("{}%".format)), "'t' holds.*'0%'"),
         (CLEAN.assign(t=CLEAN.t.map("${},000".format)), "'t' holds"),
         (CLEAN.assign(t=pd.to_datetime(CLEAN.t, unit="D")), "'t' must be numeric.*days"),
+        (CLEAN.assign(t=pd.to_datetime(CLEAN.t, unit="D").dt.date), "'t' must be numeric.*days"),
         (changed("t", np.inf), "'t' is inf in row 3"),
         (changed("x", -np.inf), "'x' is -inf in row 3"),
         (CLEAN.drop(columns="t"), "'t'"),
@@ -218,3 +219,17 @@ def test_a_series_is_never_paired_by_position():
 def test_labels_that_differ_by_a_space_warn():
     with pytest.warns(SpecificationWarning, match="'a', 'a '"):
         model(CLEAN.assign(site=CLEAN.site.replace("b", "a ")), "y ~ site")
+
+
+def test_a_masked_value_is_missing():
+    assert_same_fit(fit(CLEAN, groups=np.ma.masked_equal(CLEAN.id.to_numpy(), 1)), fit(CLEAN[5:]))
+
+
+def test_categories_are_named_by_their_text():
+    names = model(CLEAN.assign(band=pd.cut(CLEAN.x, [0, 0.5, 1])), "y ~ band").exog_names
+    assert names == ["Intercept", "band[T.(0.5, 1.0]]"]
+
+
+def test_a_spline_says_that_it_cannot_extrapolate():
+    with pytest.raises(qr.InputError, match="outside the range.*lower_bound"):
+        fit(CLEAN, "y ~ bs(x, df=3)").predict({"x": [2.0]})

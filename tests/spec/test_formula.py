@@ -125,6 +125,7 @@ def test_summaries_of_a_column_are_those_of_the_fit():
         ("y ~ sit", "Did you mean 'site'"),
         ("y ~ lg(x)", "Did you mean 'log'"),
         ("y ~ np.lgo(x)", "lgo"),
+        ("y ~ np.log(w, x)", "overwrite"),
         ("y ~ x + t^2", r"I\(t\^2\)"),
         ("y ~ 2*x", r"inside I\(...\)"),
         ("y ~ .", "Name the columns"),

@@ -1,0 +1,48 @@
+"""Run the code in the README, the manual and the docstrings. CI runs the shell blocks."""
+
+import contextlib
+import doctest
+import io
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+import qrcm_sm as qr
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, printed = {"__name__": "__main__"}, ""
+    text = page.read_text(encoding="utf-8")
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if language == "python":
+            with contextlib.redirect_stdout(io.StringIO()) as out:
+                exec(compile(code, str(page), "exec"), names)
+            printed = out.getvalue()
+        elif language == "text":
+            assert printed.split() == code.split()
+        else:
+            assert (language, page.name) == ("sh", "README.md")
+
+
+@pytest.mark.parametrize("name", ["iqrL", "iqr", "basis", "compare", "load", "InputError"])
+def test_docstring_examples(name):
+    test = doctest.DocTestParser().get_doctest(getattr(qr, name).__doc__, {}, name, None, 0)
+    result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test)
+    assert result.attempted > 0 == result.failed
+
+
+def test_an_unbuilt_checkout_says_what_to_do(tmp_path):
+    unbuilt = shutil.ignore_patterns("*.so", "*.pyd")
+    shutil.copytree(Path(qr.__file__).parent, tmp_path / "qrcm_sm", ignore=unbuilt)
+    command = [sys.executable, "-S", "-c", "import qrcm_sm"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert "pip install -e ." in run.stderr
