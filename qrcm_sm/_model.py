@@ -20,6 +20,7 @@ from ._spec.new_rows import NewRows, Request, fitted_rows, new_rows
 from ._spec.prepare import Prepared, prepare
 from ._spec.sample import Sample
 from ._spec.specification import Options, Specification, from_arrays
+from ._storage import state
 from ._types import Array, Quantiles, Seed
 
 R = TypeVar("R", bound=QRCMResults)
@@ -95,7 +96,7 @@ class _Model(Model, Generic[R]):
         return fitted_rows(self._spec, self._sample, request)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._restore, (self._spec, self._rows)
+        return state.reduce(self)
 
     @property
     def s_theta(self) -> pd.DataFrame:
@@ -139,7 +140,7 @@ class _Model(Model, Generic[R]):
             sampling error.
         reps : int, optional
             Replicates: by default 200 for the bootstrap, and 20 for the correction by
-            simulation.
+            simulation. A value given here serves both.
         n_jobs : int, optional
             Cores to use; -1 is all of them. By default, passes over large data use all that
             the environment allows, and replicates follow ``joblib.parallel_config``. The

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import io
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -185,7 +184,7 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Diagnostics):
         if remove_data:
             saved = copy.copy(self)
             saved.remove_data()
-        state.save(saved, fname)
+        state.save(saved.model, saved, fname)
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> Any:
@@ -193,9 +192,7 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Diagnostics):
         return state.load(fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        buffer = io.BytesIO()
-        self.save(buffer)
-        return state.load, (io.BytesIO(buffer.getvalue()),)
+        return state.reduce(self.model, self)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))

@@ -106,6 +106,8 @@ def response_values(expression: Expression, data: Data, index: pd.Index, learn: 
     value = _evaluate(expression, data, index, learn)
     if isinstance(value, Categories) or np.shape(value)[1:] not in ((), (1,)):
         raise InputError(f"The response {show(expression.label)} must be one numeric column.")
+    if learn:
+        _settle_by_row(expression, data, value)
     return _numbers(value, expression.label, index)[:, 0]
 
 
@@ -195,7 +197,7 @@ def _labels(values: Any, label: str, index: pd.Index) -> pd.Series:
 def _learn_factor(expression: Expression, data: Data, index: pd.Index) -> tuple[Factor, Array, Any]:
     """Return the factor, its values, and its contrast if it is categorical."""
     value, label = _evaluate(expression, data, index, learn=True), expression.label
-    by_row = _is_by_row(expression, data, value)
+    by_row = _settle_by_row(expression, data, value)
     if not isinstance(value, Categories):
         if value.ndim == 1 and value.dtype.kind not in "iuf":
             value = plain(pd.Series(value))
@@ -240,10 +242,24 @@ def warn_near_duplicates(labels: pd.Index, what: str) -> None:
             return
 
 
+def _settle_by_row(expression: Expression, data: Data, value: Any) -> bool:
+    """Tell whether an expression can serve on new data, and if not release what it captured.
+
+    That may be rows of data, such as a matrix of the caller's, which must not be saved.
+    """
+    by_row = _is_by_row(expression, data, value)
+    if not by_row:
+        expression.captured.clear()
+    return by_row
+
+
 def _is_by_row(expression: Expression, data: Data, value: Any) -> bool:
     """Tell whether some rows, evaluated on their own, give the same values."""
     tree = expression.tree
-    if not (expression.captured or any(isinstance(n, ast.Attribute) for n in ast.walk(tree))):
+    if not (
+        expression.captured
+        or any(isinstance(n, ast.Attribute | ast.Subscript) for n in ast.walk(tree))
+    ):
         return True
     whole = np.asarray(value.values if isinstance(value, Categories) else value)
     rows = np.arange(len(whole) // 2, len(whole))[:100:3]

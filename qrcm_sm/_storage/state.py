@@ -28,6 +28,7 @@ from .._spec.specification import Specification
 from .values import Reader, Unsavable, Writer
 
 if TYPE_CHECKING:
+    from .._model import _Model
     from .._results.results import QRCMResults
 
 FORMAT = "qrcm_sm"
@@ -90,18 +91,27 @@ class _StateReader(Reader):
         return super().__call__(value)
 
 
-def save(res: QRCMResults, target: str | os.PathLike[str] | IO[bytes]) -> None:
-    """Write `res`. A path is replaced only once the whole file is written."""
-    write = _StateWriter()
+def reduce(model: _Model, res: QRCMResults | None = None) -> tuple[Any, ...]:
+    """Return a pickle's recipe that names only the public `load`."""
+    buffer = io.BytesIO()
+    save(model, res, buffer)
+    return load, (io.BytesIO(buffer.getvalue()),)
+
+
+def save(
+    model: _Model, res: QRCMResults | None, target: str | os.PathLike[str] | IO[bytes]
+) -> None:
+    """Write a model and its results, if any. A path is replaced only once the file is whole."""
+    write, results = _StateWriter(), (res, res._plain) if res else ()
     try:
         state = {
             "format": FORMAT,
             "version": VERSION,
-            "specification": write(res._spec),
-            "sample": write(res.model._rows),
+            "specification": write(model._spec),
+            "sample": write(model._rows),
             "fits": [
                 {"fit": write(one._fit), **{k: write(getattr(one, a)) for k, a in _DERIVED.items()}}
-                for one in filter(None, (res, res._plain))
+                for one in filter(None, results)
             ],
         }
     except Unsavable as error:
@@ -178,6 +188,8 @@ def load(fname: str | os.PathLike[str] | IO[bytes]) -> Any:
         spec, sample = read(state["specification"]), read(state["sample"])
         fits = [read(entry["fit"]) for entry in state["fits"]]
         model = (PanelQRCM if spec.panel else QRCM)._restore(spec, sample)
+        if not fits:
+            return model
         fit = replace(fits[0], uncorrected=fits[1]) if len(fits) == 2 else fits[0]
         res = model._results_class(model, fit)
         for one, entry in zip((res, res._plain), state["fits"], strict=False):

@@ -86,9 +86,21 @@ def test_models_from_arrays(data):
     assert loaded.predict([1, 0.5]).equals(res.predict([1, 0.5]))
 
 
-def test_a_pickle_names_only_the_public_loader(saved):
+def test_a_matrix_of_the_callers_is_not_kept(data):
+    matrix = data[["x", "t"]].to_numpy()
+    res = qr.iqrL("y ~ matrix", data, "id", bu="u").fit()
+    res.remove_data()
+    assert matrix[0, 0].tobytes() not in pickle.dumps(res)
+    with pytest.raises(qr.InputError, match="Make it a column"):
+        res.predict(data)
+
+
+@pytest.mark.parametrize("part", [lambda res: res, lambda res: res.model])
+def test_a_pickle_names_only_the_public_loader(saved, part):
     words = [
-        arg for _, arg, _ in pickletools.genops(pickle.dumps(saved[0])) if isinstance(arg, str)
+        arg
+        for _, arg, _ in pickletools.genops(pickle.dumps(part(saved[0])))
+        if isinstance(arg, str)
     ]
     assert words == ["qrcm_sm", "load", "_io", "BytesIO"]
 
