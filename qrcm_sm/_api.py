@@ -78,8 +78,8 @@ def iqrL(
     >>> res.coef([0.1, 0.9]).round(2)
          Intercept  union  exper
     q
-    0.1       0.70   0.15   0.08
-    0.9       1.79   0.05   0.04
+    0.1       0.94   0.13   0.06
+    0.9       1.67   0.04   0.04
     """
     refuse_keywords(iqrL, unknown)
     options = Options(True, groups, bu, s_theta, weights, missing, cv, s_phi, time, subset)

@@ -52,6 +52,12 @@ class Level:
         outside = constant - self.span @ (self.span.T @ constant)
         return null_space(outside.T @ outside)
 
+    @cached_property
+    def constant(self) -> Array | None:
+        """The parameters that add one to every quantile, if the level has such."""
+        direction = self.shift(self.mean_x)
+        return direction if direction @ direction > 1 - 1e-12 else None
+
     def shift(self, slope: Array) -> Array:
         """Return the parameters nearest to beta(u) = `slope`."""
         return np.outer(slope, self.basis.mean).ravel() @ self.span

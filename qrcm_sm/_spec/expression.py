@@ -203,17 +203,23 @@ class _Walk:
     def _lookup(self, name: str, key: str) -> Any:
         if key in self.expression.captured:
             return self.expression.captured[key]
-        return ChainMap(dict(self.functions), CONSTANTS, _BUILTINS)[name]
+        for known in (self.functions, CONSTANTS, _BUILTINS):
+            if name in known:
+                return known[name]
+        raise InputError(f"{name!r} held values for the fitted rows. Make it a column, and refit.")
+
+    def _module(self, name: str | None) -> Any:
+        """Return the module of this name, which before a dot wins over a column."""
+        found = self.expression.captured.get(name or "", CONSTANTS.get(name or ""))
+        return found if isinstance(found, types.ModuleType) else None
 
     def _compute(self, node: ast.AST) -> Any:
         name = _name(node)
-        if name in self.expression.variables and name not in self.expression.captured:
+        if name in self.expression.variables:
             return self.data[name]
         match node:
             case ast.Attribute(owner, attribute):
-                if _name(owner) == "np" and hasattr(np, attribute):
-                    return getattr(self.expression.captured.get("np", np), attribute)
-                return getattr(self.value(owner), attribute)
+                return getattr(self._module(_name(owner)) or self.value(owner), attribute)
             case _ if name is not None:
                 return self._lookup(name, name)
             case ast.Constant(value):

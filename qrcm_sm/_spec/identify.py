@@ -90,9 +90,9 @@ def involved(level: Level, triangle: Array, slopes: Array) -> Mask:
     return np.abs(moves).max(axis=1) > 1e-6 * np.abs(moves).max()
 
 
-def absorbed_cell(level: Level, triangle: Array, within: Array, has_constant: bool) -> int | None:
+def absorbed_cell(level: Level, triangle: Array, within: Array) -> int | None:
     """Return a free cell that unpenalised effects absorb, other than the overall constant."""
-    slopes = fixed_shifts(level, within)
+    slopes, has_constant = fixed_shifts(level, within), level.constant is not None
     if slopes.shape[1] <= has_constant:
         return None
     cells = involved(level, triangle, slopes)

@@ -51,71 +51,33 @@ class Prepared:
         return self.triangle @ params / self.start.unit - self.origin
 
 
-@serial_blas()
-def prepare(spec: Specification, sample: Sample) -> Prepared:
-    """Whiten the data, settle what is identified, and find starting values."""
-    identify.refuse_degenerate(spec, sample)
-    order, starts = sample.order, sample.starts
-    weights = sample.weights[order]
-    cluster_weights = np.add.reduceat(weights, starts[:-1]) / np.diff(starts)
-    data = [(sample.x[order], weights)]
-    if sample.z is not None:
-        data.append((sample.z, cluster_weights))
+@dataclass(frozen=True)
+class _Whitened:
+    """One level in the user's terms and in the solver's."""
 
-    ours, levels, triangles, maps = [], [], [], []
-    for level, (x, w) in zip(spec.levels, data, strict=True):
-        maps.append(whiten(x, w))
-        ours.append(replace(level, mask=identify.independent_cells(level, maps[-1])))
-        span, triangle = _span(ours[-1], maps[-1])
-        levels.append(Level(maps[-1].apply(x), w, level.basis.white, span))
-        triangles.append(triangle)
-    identify.refuse_too_few_rows(replace(spec, levels=tuple(ours)))
+    spec: LevelSpec
+    covariates: Whitening
+    level: Level
+    triangle: Array
 
-    layout = Layout(tuple(levels), starts, cluster_weights, spec.panel)
-    constant = _constant(levels[0])
-    # Centring the response keeps a large shift from costing precision.
-    centre = 0.0 if constant is None else sample_quantiles(sample.y, np.array([0.5]))[0]
-    y = sample.y[order] - centre
-    tamed = tame(y)
-    size = np.abs(tamed).max()
-    tamed = tamed / size
-    means, products = within_moments(layout, tamed)
+    @classmethod
+    def of(cls, spec: LevelSpec, x: Array, weights: Array) -> _Whitened:
+        covariates = whiten(x, weights)
+        spec = replace(spec, mask=identify.independent_cells(spec, covariates))
+        span, triangle = _span(spec, covariates)
+        level = Level(covariates.apply(x), weights, spec.basis.white, span)
+        return cls(spec, covariates, level, triangle)
 
-    if len(levels) == 2:
-        found = replace(spec, levels=tuple(ours))
-        identify.refuse_shared_constant(found, layout, triangles, means[:, :-1], products[:-1, :-1])
-    elif spec.panel:
-        while (
-            cell := identify.absorbed_cell(
-                levels[0], triangles[0], products[:-1, :-1], constant is not None
-            )
-        ) is not None:
-            mask = ours[0].mask.copy()
+    def without_absorbed(self, within: Array) -> _Whitened:
+        """Drop the cells that unpenalised effects absorb, one at a time."""
+        now = self
+        while (cell := identify.absorbed_cell(now.level, now.triangle, within)) is not None:
+            mask = now.spec.mask.copy()
             mask.flat[np.flatnonzero(mask)[cell]] = False
-            ours[0] = replace(ours[0], mask=mask)
-            span, triangles[0] = _span(ours[0], maps[0])
-            levels[0] = replace(levels[0], span=span)
-            constant = _constant(levels[0])
-        layout = replace(layout, levels=tuple(levels), location=constant)
-
-    start = least_squares_start(layout, tamed, means, products)
-    if start.unit < 1e-9:
-        raise InputError(
-            f"The covariates{' and groups' * spec.panel} fit {spec.response.label!r} exactly, so "
-            "it has no quantiles to model. Check that it is not among the covariates."
-        )
-    start = replace(start, unit=start.unit * size)
-    origin = np.zeros(len(start.eta))
-    if constant is not None:
-        origin[: len(constant)] = constant * centre / start.unit
-    elif centre:
-        # The constant went with an absorbed cell, so the effects carry the centre.
-        y, start = y + centre, replace(start, alpha=start.alpha + centre / start.unit)
-    y /= start.unit
-    found = replace(spec, levels=tuple(ours))
-    lost = [name for name in spec.param_names if name not in set(found.param_names)]
-    found = replace(found, aliased=(*spec.aliased, *lost))
-    return Prepared(found, Problem(y, layout), start, block_diag(*triangles), origin)
+            spec = replace(now.spec, mask=mask)
+            span, triangle = _span(spec, now.covariates)
+            now = _Whitened(spec, now.covariates, replace(now.level, span=span), triangle)
+        return now
 
 
 def _span(level: LevelSpec, covariates: Whitening) -> tuple[Array, Array]:
@@ -125,7 +87,58 @@ def _span(level: LevelSpec, covariates: Whitening) -> tuple[Array, Array]:
     return np.ascontiguousarray(span), triangle
 
 
-def _constant(level: Level) -> Array | None:
-    """Return the parameters that add one to every quantile, if the level has such."""
-    direction = level.shift(level.mean_x)
-    return direction if direction @ direction > 1 - 1e-12 else None
+def _narrowed(spec: Specification, parts: list[_Whitened]) -> Specification:
+    """Return the specification with the parts' masks, and a record of what they lost."""
+    narrowed = replace(spec, levels=tuple(part.spec for part in parts))
+    kept = set(narrowed.param_names)
+    lost = (name for name in spec.param_names if name not in kept)
+    return replace(narrowed, aliased=(*spec.aliased, *lost))
+
+
+@serial_blas()
+def prepare(spec: Specification, sample: Sample) -> Prepared:
+    """Whiten the data, settle what is identified, and find starting values."""
+    identify.refuse_degenerate(spec, sample)
+    order, starts = sample.order, sample.starts
+    weights = sample.weights[order]
+    cluster_weights = np.add.reduceat(weights, starts[:-1]) / np.diff(starts)
+    parts = [_Whitened.of(spec.levels[0], sample.x[order], weights)]
+    if sample.z is not None:
+        parts.append(_Whitened.of(spec.levels[1], sample.z, cluster_weights))
+    spec = _narrowed(spec, parts)
+    identify.refuse_too_few_rows(spec)
+    layout = Layout(tuple(part.level for part in parts), starts, cluster_weights, spec.panel)
+
+    # Centring the response keeps a large shift from costing precision.
+    centre = 0.0
+    if parts[0].level.constant is not None:
+        centre = sample_quantiles(sample.y, np.array([0.5]))[0]
+    y = sample.y[order] - centre
+    tamed = tame(y)
+    size = np.abs(tamed).max()
+    tamed = tamed / size
+    means, products = within_moments(layout, tamed)
+
+    if len(parts) == 2:
+        triangles = [part.triangle for part in parts]
+        identify.refuse_shared_constant(spec, layout, triangles, means[:, :-1], products[:-1, :-1])
+    elif spec.panel:
+        parts = [parts[0].without_absorbed(products[:-1, :-1])]
+        spec = _narrowed(spec, parts)
+        layout = replace(layout, levels=(parts[0].level,), location=parts[0].level.constant)
+
+    start = least_squares_start(layout, tamed, means, products)
+    if start.unit < 1e-9:
+        raise InputError(
+            f"The covariates{' and groups' * spec.panel} fit {spec.response.label!r} exactly, so "
+            "it has no quantiles to model. Check that it is not among the covariates."
+        )
+    start, origin = replace(start, unit=start.unit * size), np.zeros(len(start.eta))
+    if (constant := parts[0].level.constant) is not None:
+        origin[: len(constant)] = constant * centre / start.unit
+    elif centre:
+        # The constant went with an absorbed cell, so the effects carry the centre.
+        y, start = y + centre, replace(start, alpha=start.alpha + centre / start.unit)
+    y /= start.unit
+    triangle = block_diag(*(part.triangle for part in parts))
+    return Prepared(spec, Problem(y, layout), start, triangle, origin)
