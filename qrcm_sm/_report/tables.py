@@ -18,6 +18,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+_LATEX_WIDTH = 68
 _LONGEST_STUB = 32
 _NUMBER = re.compile(r"-?[0-9.,]+(e[-+][0-9]+)?|-")
 _LATEX = {
@@ -25,7 +26,7 @@ _LATEX = {
     **{c: f"{{{c}}}" for c in "[]*-`"},
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
+    "~": r"$\sim$",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
@@ -78,13 +79,13 @@ class Table(SimpleTable):
         cells, stubs = [row[1:] for row in self._body], [row[0] for row in self._body]
         super().__init__(cells, labels or None, stubs, title)
 
-    def _blocks(self, longest_stub: int) -> Iterator[list[list[str]]]:
+    def _blocks(self, page: int) -> Iterator[list[list[str]]]:
         """Yield the table in blocks of columns that fit the page, each with the stubs."""
         rows = [["", *self._header], *self._body] if self._header else self._body
         widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
         start = 1
         while start < len(widths):
-            stop, room = start + 1, WIDTH - min(widths[0] - 2, longest_stub)
+            stop, room = start + 1, page - min(widths[0] - 2, _LONGEST_STUB)
             while stop < len(widths) and sum(widths[start : stop + 1]) <= room:
                 stop += 1
             yield [[row[0], *row[start:stop]] for row in rows]
@@ -113,7 +114,7 @@ class Table(SimpleTable):
                 [self.title.center(WIDTH).rstrip(), "=" * WIDTH, *self._facts(), "=" * WIDTH]
             )
         lines = [self.title, "-" * WIDTH]
-        for block in self._blocks(_LONGEST_STUB):
+        for block in self._blocks(WIDTH):
             stub, *widths = (max(map(len, column)) for column in zip(*block, strict=True))
             stub = min(stub, _LONGEST_STUB)
             spare = max(0, min(4, (WIDTH - stub - sum(widths)) // len(widths) - 2))
@@ -133,22 +134,23 @@ class Table(SimpleTable):
         def cell(tag: str, text: str, side: str) -> str:
             # In a notebook, MathJax would read two dollar signs as mathematics.
             safe = html.escape(text).replace("$", "<span>$</span>")
-            return f'<{tag} style="text-align: {side}">{safe}</{tag}>'
+            return f'<{tag} style="padding: 0.15em 0.6em; text-align: {side}">{safe}</{tag}>'
 
-        side = "right" if self._header else "left"
+        side = "right; white-space: nowrap" if self._header else "left"
         rows = [cell("th", "", "left") + "".join(cell("th", name, side) for name in self._header)]
         rows = rows * bool(self._header) + [
             cell("th", name, "left") + "".join(cell("td", text, side) for text in cells)
             for name, *cells in self._body
         ]
-        caption = cell("caption", self.title, "left; caption-side: top; white-space: nowrap")
+        above = "left; caption-side: top; white-space: nowrap; border-bottom: 1px solid"
+        caption = cell("caption", self.title, above)
         body = "".join(f"<tr>{row}</tr>\n" for row in rows)
         return f'<table class="simpletable" style="margin: 0 0 1em 0">\n{caption}\n{body}</table>'
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         """Return LaTeX, which needs the booktabs package."""
         parts = []
-        for block in self._blocks(_LONGEST_STUB) if self._header else [self._body]:
+        for block in self._blocks(_LATEX_WIDTH) if self._header else [self._body]:
             lines = [" & ".join(map(latex_text, row)) + r" \\" for row in block]
             columns = r"lp{0.6\linewidth}"
             if self._header:
