@@ -79,7 +79,8 @@ def test_the_users_frame_is_never_changed_or_needed_again(seed):
     res.summary(), res.test_fit(2, rng=0)
     pd.testing.assert_frame_equal(data, before)
     data.iloc[:, :4] = 0
-    res.params.iloc[:] = 0
+    params = res.params
+    params.iloc[:] = 0
     assert_allclose(res.model.fit().fittedvalues, fitted.dropna())
     assert_allclose(res.fittedvalues, fitted.dropna())
 

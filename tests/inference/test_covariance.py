@@ -56,3 +56,8 @@ def test_bootstrap_counts_samples_that_lack_a_covariate(data):
     # A given group is absent from 36% of the resamples.
     assert 10 < res.failed_reps < 34
     assert f"{res.failed_reps} of 60" in res.summary().as_text()
+
+
+def test_the_bootstrap_of_a_cross_section_resamples_its_groups(sim1):
+    built = qr.iqr("y ~ x", sim1, bu="qnorm(u)", groups="id")
+    assert_allclose(built.fit(cov_type="bootstrap", rng=0).bse, built.fit().bse, rtol=0.15)
