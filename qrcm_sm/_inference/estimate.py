@@ -152,7 +152,7 @@ class _Run:
             solve, most = bisection.bisection, bisection.MAXITER
         alpha = self.prepared.start.alpha
         if settings.start_params is None:
-            eta = newton.pilot_start(self.prepared.problem, eta, alpha)
+            eta = newton.pilot_start(self.prepared.problem, eta, alpha, self.objective.threads)
         else:
             eta = newton.shrink_start(self.objective, eta, alpha)
         solution = solve(self.objective, eta, alpha, settings.tol, settings.maxiter or most)

@@ -35,7 +35,7 @@ def newton(
     return Solution(centre_effects(objective.layout, point), converged, used)
 
 
-def pilot_start(problem: Problem, eta: Array, alpha: Array) -> Array:
+def pilot_start(problem: Problem, eta: Array, alpha: Array, threads: int) -> Array:
     """Improve `eta` on a sample of the clusters, where that saves passes over them all."""
     layout = problem.layout
     if len(problem.y) < 100_000 or len(layout.sizes) < 2000:
@@ -44,7 +44,7 @@ def pilot_start(problem: Problem, eta: Array, alpha: Array) -> Array:
     chosen = np.arange(len(layout.sizes)) % 23 == 0
     sample = problem.take(np.repeat(chosen, layout.sizes))
     start = alpha[chosen] if layout.has_effects else alpha
-    point, _ = _descend(Objective(sample), eta, start, 0.0, 0.1, 20, patience=4)
+    point, _ = _descend(Objective(sample, threads), eta, start, 0.0, 0.1, 20, patience=4)
     # A covariate that is rare in the sample can throw its estimate far off.
     curvature = np.linalg.eigvalsh(point.hessian / sample.layout.counts.min())[0]
     return point.eta if point.is_minimum(0.1) and curvature > 1e-6 else eta

@@ -35,7 +35,9 @@ def within_moments(layout: Layout, y: Array) -> tuple[Array, Array]:
     level = layout.levels[0]
 
     def work(chunk: Chunk) -> tuple[Array, Array]:
-        data = np.vstack([level.x[chunk.rows].T, y[chunk.rows]])
+        # With the rows along the last axis, NumPy's inner loops are long.
+        data = np.empty((level.x.shape[1] + 1, chunk.starts[-1]))
+        data[:-1], data[-1] = level.x[chunk.rows].T, y[chunk.rows]
         weights, starts = level.weights[chunk.rows], chunk.starts[:-1]
         means = np.zeros((len(data), 0))
         if layout.has_effects:

@@ -231,6 +231,11 @@ def refuse_infinite(values: Any, label: str, index: pd.Index) -> None:
 
 def labelled_codes(column: pd.Series) -> tuple[Any, pd.Index]:
     """Return codes and the labels that occur, in sorted or categorical order."""
+    if _is_numpy_number(column) and column.is_monotonic_increasing:
+        # Most panels come sorted, and need no hashing.
+        values = column.to_numpy()
+        first = np.append(True, values[1:] != values[:-1])
+        return np.cumsum(first, dtype=np.intp) - 1, pd.Index(values[first])
     codes, labels = factorize(column)
     if not labels.is_monotonic_increasing:
         try:

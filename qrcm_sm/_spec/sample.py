@@ -155,7 +155,10 @@ def by_group(z: Array, names: tuple[str, ...], codes: Indices, labels: pd.Index)
     some[codes] = np.arange(len(codes))
     shared = z[some]
     for name, column, values in zip(names, z.T, shared.T, strict=True):
-        gap = np.abs(column - values[codes])
+        expected = values[codes]
+        if np.array_equal(column, expected):
+            continue
+        gap = np.abs(column - expected)
         # Group means and splines of them may differ in the last digits.
         if gap.max() > 1e-10 * np.ptp(values) + 1e-14 * np.abs(values).max():
             raise InputError(
