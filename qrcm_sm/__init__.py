@@ -3,6 +3,7 @@
 Start with `iqrL` for panel data and `iqr` for a cross-section.
 """
 
+import sys as _sys
 from importlib.util import find_spec as _find_spec
 
 if _find_spec(f"{__name__}._core") is None:
@@ -13,15 +14,14 @@ if _find_spec(f"{__name__}._core") is None:
     )
 
 from . import datasets
-from ._api import basis, iqr, iqrL
-from ._inference.crossing import Crossing
-from ._inference.goodness import FitTest
+from ._api import basis, compare, load
 from ._messages import InputError
-from ._model import QRCM, PanelQRCM
-from ._report.compare import compare
+from ._model.cross_section import QRCM, iqr
+from ._model.panel import PanelQRCM, iqrL
+from ._post.crossing import Crossing
+from ._post.goodness import FitTest
 from ._results.prediction import Prediction
 from ._results.results import PanelQRCMResults, QRCMResults
-from ._storage.state import load
 from ._version import __version__ as __version__
 
 __all__ = [
@@ -42,5 +42,8 @@ __all__ = [
 ]
 
 # Pickles and tracebacks then name the public place, which will not move.
-for _public in (InputError, load):
+for _public in (Crossing, FitTest, InputError, Prediction, load):
     _public.__module__ = __name__
+# Pickles of a FitTest or a Crossing from the first release look for them in these modules.
+for _former in ("_inference", "_inference.crossing", "_inference.goodness"):
+    _sys.modules[f"{__name__}.{_former}"] = _sys.modules[__name__]

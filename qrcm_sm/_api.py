@@ -1,138 +1,24 @@
-"""The functions that take formulas, under the names that R's qrcm gives them."""
+"""The public functions that belong to no one model."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+import os
+from collections.abc import Iterable, Mapping
+from typing import IO, Any
 
 import pandas as pd
 
-from ._inference.predict import check_quantiles
-from ._messages import check_choice, refuse_keywords
-from ._model import QRCM, PanelQRCM
-from ._spec.basis import build_basis
-from ._spec.expression import caller_names
-from ._spec.specification import Options, from_formula
+from ._basis.basis import build_basis
+from ._language.expression import caller_names
+from ._messages import InputError, check_choice
+from ._model.cross_section import QRCM
+from ._model.panel import PanelQRCM
+from ._post.analysis import Analysis
+from ._post.predict import check_quantiles
+from ._report.compare import criteria_table
+from ._results.results import QRCMResults
+from ._storage import state
 from ._types import Quantiles
-
-
-def iqrL(
-    formula: str,
-    data: Any,
-    groups: Any = None,
-    *,
-    bu: str | Mapping[Any, str] = "slp(u, 3)",
-    cv: str | Mapping[Any, str] | None = "qnorm(v)",
-    s_theta: Any = None,
-    s_phi: Any = None,
-    weights: Any = None,
-    subset: Any = None,
-    missing: str = "drop",
-    time: Any = None,
-    **unknown: Any,
-) -> PanelQRCM:
-    """Build the two-level model y = x'beta(U) + z'gamma(V) from a formula.
-
-    Parameters
-    ----------
-    formula : str
-        ``"y ~ x | z"``: level-1 covariates, then level-2 covariates, which must be constant
-        within groups. Without ``| z``, level 2 has an intercept only. A formula is code.
-    data : DataFrame
-        Or a polars frame, or a dict of columns. It is never changed.
-    groups : str or array_like
-        Each row's subject: the name of a column or index level, or one label for each row.
-        A Series is aligned on its index. Required.
-    bu : str or dict
-        The functions b(u) in beta(u) = theta b(u), separated by ``+``. There is a constant
-        unless it says ``0 +``. A dict gives each covariate its own, with the key ``...`` for
-        all the others.
-    cv : str, dict or None
-        The functions c(v) in gamma(v) = phi c(v). There is no constant unless it says
-        ``1 +``. None leaves the effects unpenalised, centred at mean zero.
-    s_theta, s_phi : array_like or DataFrame, optional
-        1 for each free cell of theta or phi, 0 for each fixed at zero. A frame is matched
-        by its labels.
-    weights : str or array_like, optional
-        Weights by row, scaled to mean one. A group's weight is the mean of its rows'.
-    subset : array_like or str, optional
-        The rows to use: a boolean mask, index labels, or a query such as ``"age > 30"``.
-    missing : {"drop", "raise"}
-        What to do with a row that has a missing value.
-    time : str or array_like, optional
-        Orders each group's rows for the jackknife. By default, the other level of a
-        two-level index that holds `groups`; otherwise the order of the rows.
-    **unknown
-        Refused, with the right spelling.
-
-    Returns
-    -------
-    PanelQRCM
-        The model. Call its ``fit``.
-
-    Examples
-    --------
-    >>> import qrcm_sm as qr
-    >>> wages = qr.datasets.wage_panel()
-    >>> res = qr.iqrL("lwage ~ union + exper | educ", wages, groups="nr", bu="qnorm(u)").fit()
-    >>> res.coef([0.1, 0.9]).round(2)
-         Intercept  union  exper
-    q
-    0.1       0.94   0.13   0.06
-    0.9       1.67   0.04   0.04
-    """
-    refuse_keywords(iqrL, unknown)
-    options = Options(True, groups, bu, s_theta, weights, missing, cv, s_phi, time, subset)
-    return PanelQRCM._build(*from_formula(formula, data, options))
-
-
-def iqr(
-    formula: str,
-    data: Any,
-    *,
-    bu: str | Mapping[Any, str] = "slp(u, 3)",
-    s_theta: Any = None,
-    weights: Any = None,
-    groups: Any = None,
-    subset: Any = None,
-    missing: str = "drop",
-    **unknown: Any,
-) -> QRCM:
-    """Build the cross-sectional model y = x'beta(U) from a formula.
-
-    Parameters
-    ----------
-    formula : str
-        ``"y ~ x"``.
-    data : DataFrame
-        As in `iqrL`.
-    bu, s_theta, weights : optional
-        As in `iqrL`.
-    groups : str or array_like, optional
-        Clusters for the covariance. They do not change the estimates.
-    subset, missing : optional
-        As in `iqrL`.
-    **unknown
-        Refused, with the right spelling.
-
-    Returns
-    -------
-    QRCM
-        The model. Call its ``fit``.
-
-    Examples
-    --------
-    >>> import statsmodels.api as sm
-    >>> import qrcm_sm as qr
-    >>> engel = sm.datasets.engel.load_pandas().data
-    >>> qr.iqr("foodexp ~ income", engel, bu="qnorm(u)").fit().theta.round(2)
-                   1  qnorm(u)
-    Intercept  87.07    -19.67
-    income      0.55      0.12
-    """
-    refuse_keywords(iqr, unknown)
-    options = Options(False, groups, bu, s_theta, weights, missing, subset=subset)
-    return QRCM._build(*from_formula(formula, data, options))
 
 
 def basis(formula: str, q: Quantiles, level: int = 1) -> pd.DataFrame:
@@ -164,3 +50,71 @@ def basis(formula: str, q: Quantiles, level: int = 1) -> pd.DataFrame:
     check_choice("level", level, (1, 2))
     functions, quantiles = build_basis([formula], level, caller_names())[0], check_quantiles(q)
     return pd.DataFrame(functions(quantiles), pd.Index(quantiles, name="q"), list(functions.names))
+
+
+def compare(fits: Mapping[Any, QRCMResults] | Iterable[QRCMResults]) -> pd.DataFrame:
+    """Tabulate the loss, free parameters, AIC and BIC of some fits, by level.
+
+    Smaller is better. Choose between bases ``bu`` at level 1, and between bases ``cv`` at
+    level 2. The effects are not counted as parameters, so the criteria do not compare `iqr`
+    with `iqrL`, or penalised with unpenalised effects.
+
+    Parameters
+    ----------
+    fits : dict or list of results
+        Fits of the same rows, response and weights. A dict's keys name them.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by (level, model), with the columns loss, parameters, aic and bic.
+
+    Examples
+    --------
+    >>> import qrcm_sm as qr
+    >>> data = qr.datasets.simulation1(rng=0)
+    >>> fits = {bu: qr.iqrL("y ~ x | z", data, "id", bu=bu).fit() for bu in ("u", "qexp(u) + u")}
+    >>> qr.compare(fits).loc[1, "bic"].idxmin()
+    'qexp(u) + u'
+    """
+    if not isinstance(fits, Mapping):
+        listed = fits if isinstance(fits, Iterable) else [fits]
+        fits = {f"model {place}": fit for place, fit in enumerate(listed, 1)}
+    if not fits or not all(isinstance(fit, QRCMResults) for fit in fits.values()):
+        raise InputError("compare takes a list or dict of results. Call fit() on each model.")
+    return criteria_table({name: fit._analysis for name, fit in fits.items()})
+
+
+def load(fname: str | os.PathLike[str] | IO[bytes]) -> Any:
+    """Read results that ``save`` wrote, in this release or an earlier one.
+
+    The file holds the formula, which is code and runs when you predict. Load only files
+    that you trust, as with a pickle.
+
+    Parameters
+    ----------
+    fname : path or binary file
+        The file.
+
+    Returns
+    -------
+    QRCMResults or PanelQRCMResults
+        Results that summarise and predict as the saved ones did.
+
+    Examples
+    --------
+    >>> import io
+    >>> import qrcm_sm as qr
+    >>> res = qr.iqrL("y ~ x", qr.datasets.simulation1(rng=0), groups="id").fit()
+    >>> file = io.BytesIO()
+    >>> res.save(file)
+    >>> qr.load(file).params.equals(res.params)
+    True
+    """
+    contents = state.read(fname)
+    setup = contents.setup if isinstance(contents, Analysis) else contents
+    model = (PanelQRCM if setup.spec.panel else QRCM)._around(setup)
+    return model._results_class(model, contents) if isinstance(contents, Analysis) else model
+
+
+QRCMResults._open = load

@@ -1,6 +1,5 @@
 """Data and small helpers that the tests share."""
 
-import copy
 import json
 from dataclasses import replace
 from functools import cache
@@ -68,9 +67,7 @@ def assert_same_fit(one, other):
 
 
 def with_params(res, params):
-    moved = copy.copy(res)
-    moved._fit = replace(res._fit, params=params)
-    return moved
+    return type(res)(res.model, replace(res._analysis, fit=replace(res._fit, params=params)))
 
 
 def jacobian(function, at, step):

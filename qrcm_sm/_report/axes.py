@@ -41,4 +41,4 @@ def literal(text: Any, width: int = 34) -> str:
     """Return a name so that matplotlib prints it as it is, over several lines if long."""
     shown = textwrap.fill(str(text), width).replace("$", r"\$")
     # Older legends hide a label that starts with an underscore.
-    return "\u200b" * shown.startswith("_") + shown
+    return "\u200b" + shown if shown.startswith("_") else shown

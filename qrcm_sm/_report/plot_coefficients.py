@@ -11,9 +11,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from statsmodels.regression.quantile_regression import QuantReg
 
-from .._inference.predict import check_quantiles
 from .._messages import InputError, listing, suggestion
-from .._results.results import QRCMResults
+from .._post.analysis import Analysis
+from .._post.predict import check_quantiles
 from .._spec.level import LevelSpec
 from .._types import Array, Quantiles
 from .axes import MAIN, NEUTRAL, SECOND, literal, panels
@@ -21,19 +21,19 @@ from .axes import MAIN, NEUTRAL, SECOND, literal, panels
 _LABELS = {1: ("$u$", r"$\beta(u)$"), 2: ("$v$", r"$\gamma(v)$")}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Overlays:
     """What to draw beside the estimates."""
 
     alpha: float | None
     simultaneous: bool
-    other: QRCMResults | None
+    other: Analysis | None
     labels: Sequence[str] | None
     quantreg: bool | Quantiles
 
 
 def plot_coefficients(
-    res: QRCMResults,
+    analysis: Analysis,
     covariates: str | Sequence[str] | None,
     level: int | None,
     q: Quantiles | None,
@@ -42,22 +42,28 @@ def plot_coefficients(
 ) -> Figure:
     """Draw a panel for each covariate of each level."""
     other, alpha = overlays.other, overlays.alpha
-    if other is not None and not isinstance(other, QRCMResults):
-        raise InputError("other must be the results of iqrL or iqr. For QuantReg, use quantreg=.")
     labels = overlays.labels or ("Estimate", "Other fit")
     if isinstance(labels, str) or len(labels) != 2:
         raise InputError("labels must be two names: for this fit, and for the other.")
     grid = np.linspace(0.01, 0.99, 197) if q is None else np.sort(check_quantiles(q))
-    chosen = _choose(res._spec.levels if level is None else [res._spec.level(level)], covariates)
+    chosen = _choose(
+        analysis.spec.levels if level is None else [analysis.spec.level(level)], covariates
+    )
     numbers = {number for number, _ in chosen}
     options: dict[str, Any] = {
         "alpha": 0.05 if alpha is None else alpha,
         "simultaneous": overlays.simultaneous,
     }
-    tables = {n: res.coef_table(grid, n, **options) for n in numbers}
-    others = {n: other.coef(grid, n) for n in numbers if other and n <= len(other._spec.levels)}
+    tables = {n: analysis.coefficients(n).at_quantiles(grid, **options) for n in numbers}
+    others = {
+        n: other.coefficients(n).curves(grid)
+        for n in numbers
+        if other and n <= len(other.spec.levels)
+    }
     dots = {
-        n: _quantreg(res, n, overlays.quantreg) for n in numbers if overlays.quantreg is not False
+        n: _quantreg(analysis, n, overlays.quantreg)
+        for n in numbers
+        if overlays.quantreg is not False
     }
 
     figure, axes = panels(ax, len(chosen), (3.2, 2.6))
@@ -82,7 +88,7 @@ def plot_coefficients(
         if lo - (hi - lo) / 3 < 0 < hi + (hi - lo) / 3:
             one.axhline(0, color=NEUTRAL, lw=0.8, ls=":")
         one.set(xlim=(0, 1), xlabel=_LABELS[number][0], ylabel=_LABELS[number][1])
-        one.set_title(literal(name + " (level 2)" * (number == 2)), fontsize="medium")
+        one.set_title(literal(f"{name} (level 2)" if number == 2 else name), fontsize="medium")
     if others or dots:
         entries = list(legend.values()), list(legend)
         if ax is None and len(axes) > 1:
@@ -115,16 +121,16 @@ def _choose(
     return sorted(chosen, key=lambda panel: panel[0])
 
 
-def _quantreg(res: QRCMResults, number: int, q: bool | Quantiles) -> pd.DataFrame:
+def _quantreg(analysis: Analysis, number: int, q: bool | Quantiles) -> pd.DataFrame:
     """Fit one quantile at a time to the part of the response that a level describes."""
     quantiles = np.arange(1, 20) / 20 if q is True else check_quantiles(q)
-    sample, effects = res.model._sample, res._fit.effects
+    sample, effects = analysis.setup.sample, analysis.fit.effects
     x: Array = sample.x
     y, weights = sample.y if effects is None else sample.y - effects[sample.codes], sample.weights
     if number == 2:
         assert sample.z is not None and effects is not None
-        x, y, weights = sample.z, effects, res.model._prepared.problem.layout.cluster_weights
-    level = res._spec.level(number)
+        x, y, weights = sample.z, effects, analysis.setup.prepared.problem.layout.cluster_weights
+    level = analysis.spec.level(number)
     used = level.mask.any(axis=1)
     # The check loss is homogeneous, so scaling a row weights it.
     model = QuantReg(y * weights, x[:, used] * weights[:, None])

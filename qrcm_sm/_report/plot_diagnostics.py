@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from .._inference.goodness import Ranks
 from .._messages import check_fraction
-from .._results.results import PanelQRCMResults, QRCMResults
+from .._post.analysis import Analysis
+from .._post.goodness import Ranks
 from .._types import Array, Indices
 from .axes import MAIN, NEUTRAL, literal, panels
 
@@ -24,12 +25,14 @@ def _thinned(count: int) -> Indices:
     return np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).astype(np.intp))
 
 
-def plot_ranks(res: QRCMResults, ax: Any) -> Figure:
+def plot_ranks(analysis: Analysis, ax: Any) -> Figure:
     """Draw Q-Q plots of u and v, and their joint P-P plot."""
-    layout, v = res.model._prepared.problem.layout, res._fit.v
-    u = res.u.to_numpy()[res.model._sample.order]
+    setup, fit = analysis.setup, analysis.fit
+    layout, v = setup.prepared.problem.layout, fit.v
+    assert fit.u is not None
+    u = fit.u[setup.sample.order]
     figure, axes = panels(ax, 1 if v is None else 3, (3.1, 3.2))
-    _quantile_plot(axes[0], u, layout.levels[0].weights, "u")
+    _quantile_plot(axes[0], u, layout.row_level.weights, "u")
     if v is not None:
         _quantile_plot(axes[1], v, layout.cluster_weights, "v")
         empirical, uniform = Ranks(layout, slice(None)).joint(u, v)
@@ -54,16 +57,18 @@ def _against_diagonal(ax: Axes, x: Array, y: Array, title: str) -> None:
     ax.set_title(title, fontsize="medium")
 
 
-def plot_effects(res: PanelQRCMResults, alpha: float | None, ax: Any) -> Figure:
+def plot_effects(
+    effects: pd.Series, errors: pd.Series | None, alpha: float | None, ax: Any
+) -> Figure:
     """Draw the effects in increasing order."""
-    order = np.argsort(res.effects.to_numpy(), kind="stable")
+    order = np.argsort(effects.to_numpy(), kind="stable")
     places = _thinned(len(order))
-    effects, few = res.effects.iloc[order[places]], len(order) <= _MOST_LABELS
+    effects, few = effects.iloc[order[places]], len(order) <= _MOST_LABELS
     critical = None if alpha is None else -special.ndtri(check_fraction("alpha", alpha) / 2)
     figure, (one,) = panels(ax, 1, (4.6, 2.6))
     one.plot(places + 1, effects.to_numpy(), "o", color=MAIN, ms=4 if few else 2, mew=0, zorder=3)
-    if critical is not None:
-        reach = critical * res.effects_se.to_numpy()[order[places]]
+    if critical is not None and errors is not None:
+        reach = critical * errors.to_numpy()[order[places]]
         style: dict[str, Any] = {"alpha": 0.6, "lw": 1.2} if few else {"alpha": 0.25, "lw": 0.6}
         one.vlines(places + 1, effects - reach, effects + reach, color=MAIN, **style)
     one.axhline(0, color=NEUTRAL, lw=0.8, ls=":")

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._inference.predict import check_quantiles
-from .._inference.wald import term_constraints, wald_table
 from .._messages import listing
+from .._post.analysis import Analysis
+from .._post.predict import check_quantiles
+from .._post.wald import term_constraints, wald_table
 from .._spec.level import SYMBOL, LevelSpec
 from .._types import Quantiles
 from .tables import Report, Table
-
-if TYPE_CHECKING:
-    from .._results.results import QRCMResults
 
 FUNCTION = {1: "beta", 2: "gamma"}
 # In the paper's simulation 2 the bias is still most of a standard error at 20 rows.
@@ -34,12 +31,12 @@ def number(value: float) -> str:
     return f"{value + 0.0:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
 
 
-def model_summary(res: QRCMResults, levels: Sequence[LevelSpec], title: str | None) -> Report:
+def model_summary(analysis: Analysis, levels: Sequence[LevelSpec], title: str | None) -> Report:
     """Return the report on theta and phi."""
-    spec, fit = res._spec, res._fit
-    tables = [_header(res, title)]
+    spec, fit = analysis.spec, analysis.fit
+    tables = [_header(analysis, title)]
     for level in levels:
-        for what, values in (("Coefficients", fit.params), ("Standard errors", res._errors)):
+        for what, values in (("Coefficients", fit.params), ("Standard errors", fit.cov.errors())):
             cells = level.matrix(values[spec.place(level.number)])
             rows = [
                 [
@@ -57,22 +54,22 @@ def model_summary(res: QRCMResults, levels: Sequence[LevelSpec], title: str | No
             tables.append(Table(name, ["chi2", "df", "P>chi2"], rows))
     rows = [
         [f"Level {level}", number(loss), str(free), f"{aic:.4f}", f"{bic:.4f}"]
-        for level, loss, free, aic, bic in res._criteria.itertuples()
+        for level, loss, free, aic, bic in analysis.criteria().itertuples()
     ]
-    if len(rows) == 2:
-        rows.append(["Total", number(res.loss), str(res.df_model), "", ""])
+    if spec.effect_levels:
+        rows.append(["Total", number(sum(fit.losses)), str(len(fit.params)), "", ""])
     tables.append(Table("Minimized loss", ["loss", "parameters", "AIC", "BIC"], rows))
-    return Report(tables, _notes(res))
+    return Report(tables, _notes(analysis))
 
 
 def quantile_summary(
-    res: QRCMResults, levels: Sequence[LevelSpec], q: Quantiles, alpha: float, title: str | None
+    analysis: Analysis, levels: Sequence[LevelSpec], q: Quantiles, alpha: float, title: str | None
 ) -> Report:
     """Return the coefficient table at each quantile."""
-    tables = [_header(res, title)]
+    tables = [_header(analysis, title)]
     for level in levels:
         for quantile in check_quantiles(q):
-            found = res.coef_table(quantile, level.number, alpha=alpha)
+            found = analysis.coefficients(level.number).at_quantiles(np.array([quantile]), alpha)
             rows = [
                 [name, number(value), number(se), *_z_test(z, p, se), number(lo), number(hi)]
                 for name, _, value, se, z, p, lo, hi in found.itertuples(index=False)
@@ -80,36 +77,41 @@ def quantile_summary(
             header = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
             name = f"Level {level.number}: {FUNCTION[level.number]}({quantile:g})"
             tables.append(Table(name, header, rows))
-    return Report(tables, _notes(res))
+    return Report(tables, _notes(analysis))
 
 
 def _z_test(z: float, pvalue: float, error: float) -> tuple[str, str]:
     return ("-", "-") if error == 0 else (f"{z:.3f}", f"{pvalue:.3f}")
 
 
-def _header(res: QRCMResults, title: str | None) -> Table:
-    spec, fit = res._spec, res._fit
+def _header(analysis: Analysis, title: str | None) -> Table:
+    spec, fit = analysis.spec, analysis.fit
     facts = [("Formula:", spec.formula) if spec.formula else ("Response:", spec.response.label)]
     for level, name in zip(spec.levels, ("b(u):", "c(v):"), strict=False):
         facts.append((name, " + ".join(piece.label for piece in level.basis.pieces)))
-    if spec.panel and len(spec.levels) == 1:
+    if spec.unpenalised:
         facts.append(("c(v):", "none (unpenalized effects)"))
     facts += [
         ("Converged:", "Yes" if fit.converged else "No"),
         ("Iterations:", str(fit.iterations)),
         ("No. Observations:", str(spec.nobs)),
-        *[("No. Clusters:", str(spec.n_groups))] * (spec.n_groups < spec.nobs),
-        ("Free parameters:", str(res.df_model)),
+    ]
+    if spec.n_groups < spec.nobs:
+        facts.append(("No. Clusters:", str(spec.n_groups)))
+    facts += [
+        ("Free parameters:", str(len(fit.params))),
         ("Covariance Type:", fit.cov_type),
         ("Method:", fit.method),
-        *[("Bias correction:", fit.bias_correction or "none")] * spec.panel,
     ]
-    default = "Quantile Regression Coefficients Model" + " for Panel Data" * spec.panel
+    default = "Quantile Regression Coefficients Model"
+    if spec.panel:
+        facts.append(("Bias correction:", fit.bias_correction or "none"))
+        default += " for Panel Data"
     return Table(title or default, None, facts)
 
 
-def _notes(res: QRCMResults) -> list[str]:
-    spec, fit = res._spec, res._fit
+def _notes(analysis: Analysis) -> list[str]:
+    spec, fit = analysis.spec, analysis.fit
     notes = list(fit.notes)
     for reason, count in spec.dropped.items():
         if count:
@@ -118,7 +120,7 @@ def _notes(res: QRCMResults) -> list[str]:
         notes.append(f"Not identified, and fixed at zero: {listing(spec.aliased)}.")
     if len(fit.params) < spec.n_groups < _FEW_GROUPS:
         notes.append(f"With only {spec.n_groups} clusters, standard errors may be too small.")
-    for level, (share, length) in enumerate(res._crossing_lengths, 1):
+    for level, (share, length) in enumerate(analysis.crossing_lengths, 1):
         if length >= _NOTABLE_CROSSING:
             notes.append(
                 f"Level-{level} quantiles cross in {share:.1%} of {('rows', 'clusters')[level - 1]}"

@@ -76,12 +76,13 @@ class Table(SimpleTable):
         title, *labels = (" ".join(text.split()) for text in (title, *(header or ())))
         self._header = labels
         self._body = [[" ".join(cell.split()) for cell in row] for row in rows]
+        self._rows = [["", *labels], *self._body] if labels else self._body
         cells, stubs = [row[1:] for row in self._body], [row[0] for row in self._body]
         super().__init__(cells, labels or None, stubs, title)
 
     def _blocks(self, page: int) -> Iterator[list[list[str]]]:
         """Yield the table in blocks of columns that fit the page, each with the stubs."""
-        rows = [["", *self._header], *self._body] if self._header else self._body
+        rows = self._rows
         widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
         start = 1
         while start < len(widths):
@@ -100,12 +101,12 @@ class Table(SimpleTable):
                 wrapped = textwrap.wrap(
                     lead + value, WIDTH, subsequent_indent=" " * 10, break_on_hyphens=False
                 )
-                lines, waiting = [*lines, *[waiting] * bool(waiting), *wrapped], ""
+                lines, waiting = [*lines, waiting, *wrapped], ""
             elif waiting:
                 lines, waiting = [*lines, f"{waiting}    {name}{value:>{half - len(name)}}"], ""
             else:
                 waiting = f"{name}{value:>{half - len(name)}}"
-        return [*lines, *[waiting] * bool(waiting)]
+        return [line for line in (*lines, waiting) if line]
 
     def as_text(self, **_: Any) -> str:
         """Return plain text."""
@@ -137,11 +138,13 @@ class Table(SimpleTable):
             return f'<{tag} style="padding: 0.15em 0.6em; text-align: {side}">{safe}</{tag}>'
 
         side = "right; white-space: nowrap" if self._header else "left"
-        rows = [cell("th", "", "left") + "".join(cell("th", name, side) for name in self._header)]
-        rows = rows * bool(self._header) + [
+        rows = [
             cell("th", name, "left") + "".join(cell("td", text, side) for text in cells)
             for name, *cells in self._body
         ]
+        if self._header:
+            names = "".join(cell("th", name, side) for name in self._header)
+            rows.insert(0, cell("th", "", "left") + names)
         above = "left; caption-side: top; white-space: nowrap; border-bottom: 1px solid"
         caption = cell("caption", self.title, above)
         body = "".join(f"<tr>{row}</tr>\n" for row in rows)
@@ -167,7 +170,7 @@ class Table(SimpleTable):
 
     def as_csv(self, **_: Any) -> str:
         """Return CSV."""
-        return csv_text([[self.title], *[["", *self._header]] * bool(self._header), *self._body])
+        return csv_text([[self.title], *self._rows])
 
 
 class Report(Summary):
@@ -190,7 +193,9 @@ class Report(Summary):
         """Return plain text."""
         notes = [textwrap.fill(note, WIDTH, subsequent_indent="    ") for note in self._notes]
         parts = [table.as_text() for table in self.tables]
-        return "\n\n".join(parts + ["\n".join(notes)] * bool(notes))
+        if notes:
+            parts.append("\n".join(notes))
+        return "\n\n".join(parts)
 
     def as_html(self) -> str:
         """Return HTML."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,12 @@ from scipy import special
 from statsmodels.base.model import Results
 from statsmodels.base.wrapper import ResultsWrapper
 
-from .._inference.estimate import Fit
+from .._fit.record import Fit
 from .._messages import InputError, check_fraction
+from .._post.analysis import Analysis
+from .._spec.setup import Setup
 from .._spec.specification import Specification
 from .._types import Array
-
-if TYPE_CHECKING:
-    from .._model import _Model
 
 
 class Estimates(Results, ResultsWrapper):
@@ -32,8 +31,7 @@ class Estimates(Results, ResultsWrapper):
     use_t = False
     """Tests and intervals use the normal distribution."""
 
-    def __init__(self, model: _Model, fit: Fit) -> None:
-        self.model, self._fit = model, fit
+    _analysis: Analysis
 
     def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
         """Refuse new parameters, which the covariance and the effects would not match."""
@@ -45,7 +43,15 @@ class Estimates(Results, ResultsWrapper):
 
     @property
     def _spec(self) -> Specification:
-        return self.model._spec
+        return self._analysis.spec
+
+    @property
+    def _setup(self) -> Setup:
+        return self._analysis.setup
+
+    @property
+    def _fit(self) -> Fit:
+        return self._analysis.fit
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._spec.param_names, copy=True)
@@ -91,7 +97,7 @@ class Estimates(Results, ResultsWrapper):
     @property
     def u(self) -> pd.Series:
         """Each row's rank in its level-1 distribution, uniform if the model is right."""
-        return pd.Series(self._fit.u, self.model._sample.index, name="u", copy=True)
+        return pd.Series(self._fit.u, self._setup.sample.index, name="u", copy=True)
 
     @property
     def loss(self) -> float:
@@ -99,28 +105,14 @@ class Estimates(Results, ResultsWrapper):
         return float(sum(self._fit.losses))
 
     @property
-    def _criteria(self) -> pd.DataFrame:
-        spec, loss = self._spec, np.array(self._fit.losses)
-        free = np.array([level.mask.sum() for level in spec.levels])
-        count = np.array([spec.nobs, spec.n_groups])[: len(loss)]
-        log_loss = np.log(np.maximum(loss, 1e-300))
-        columns = {
-            "loss": loss,
-            "parameters": free,
-            "aic": log_loss + free / count,
-            "bic": log_loss + free * np.log(count) / (2 * count),
-        }
-        return pd.DataFrame(columns, pd.Index(range(1, len(loss) + 1), name="level"))
-
-    @property
     def aic(self) -> pd.Series:
         """By level, log L + k / n, with n the rows or the groups (the paper's Section 6.2)."""
-        return self._criteria["aic"]
+        return self._analysis.criteria()["aic"]
 
     @property
     def bic(self) -> pd.Series:
         """By level, log L + k log(n) / 2n."""
-        return self._criteria["bic"]
+        return self._analysis.criteria()["bic"]
 
     @property
     def converged(self) -> bool:

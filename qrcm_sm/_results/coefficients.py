@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
-from .._inference.coefficients import Coefficients
-from .._inference.predict import check_quantiles
-from .._inference.wald import constancy_constraints, wald_table
 from .._messages import InputError, check_fraction
+from .._post.predict import check_quantiles
+from .._post.wald import constancy_constraints, wald_table
 from .._types import Quantiles
 from .base import Estimates
 
 
 class CoefficientFunctions(Estimates):
     """Methods that take `level`: 1 for beta(u), 2 for gamma(v)."""
-
-    def _coefficients(self, number: int) -> Coefficients:
-        level, place = self._spec.level(number), self._spec.place(number)
-        cov = replace(self._fit.cov, root=self._fit.cov.root[place])
-        return Coefficients(level, self._fit.params[place], cov)
 
     def coef(self, q: Quantiles, level: int = 1) -> pd.DataFrame:
         """Return the quantile regression coefficients beta(q) or gamma(q).
@@ -38,9 +30,7 @@ class CoefficientFunctions(Estimates):
         DataFrame
             A row for each quantile and a column for each covariate.
         """
-        found, quantiles = self._coefficients(level), check_quantiles(q)
-        values = found.values(found.level.basis(quantiles))
-        return pd.DataFrame(values, pd.Index(quantiles, name="q"), list(found.level.design.names))
+        return self._analysis.coefficients(level).curves(check_quantiles(q))
 
     def coef_table(
         self, q: Quantiles, level: int = 1, *, alpha: float = 0.05, simultaneous: bool = False
@@ -62,11 +52,8 @@ class CoefficientFunctions(Estimates):
         DataFrame
             The columns covariate, q, estimate, std_err, z, pvalue, lower and upper.
         """
-        found, quantiles = self._coefficients(level), check_quantiles(q)
-        b = found.level.basis(quantiles)
-        table = found.table(b, check_fraction("alpha", alpha), simultaneous)
-        table.insert(1, "q", np.resize(quantiles, len(table)))
-        return table
+        found, quantiles = self._analysis.coefficients(level), check_quantiles(q)
+        return found.at_quantiles(quantiles, alpha, simultaneous)
 
     def coef_cov(self, q: Quantiles, level: int = 1) -> pd.DataFrame:
         """Return the covariance of `coef`.
@@ -81,7 +68,7 @@ class CoefficientFunctions(Estimates):
         DataFrame
             Labelled by covariate for one quantile, and by (covariate, q) for several.
         """
-        found, quantiles = self._coefficients(level), check_quantiles(q)
+        found, quantiles = self._analysis.coefficients(level), check_quantiles(q)
         gradient = np.vstack(list(found.gradients(found.level.basis(quantiles))))
         labels = pd.Index(found.level.design.names)
         if np.ndim(q):
@@ -107,7 +94,7 @@ class CoefficientFunctions(Estimates):
         """
         if np.ndim(q) or np.ndim(baseline):
             raise InputError("contrast takes two single quantiles, as in contrast(0.9, 0.1).")
-        found = self._coefficients(level)
+        found = self._analysis.coefficients(level)
         b = found.level.basis(check_quantiles([q, baseline]))
         return found.table(b[:1] - b[1:], check_fraction("alpha", alpha)).set_index("covariate")
 

@@ -2,35 +2,22 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._inference.crossing import Crossing, find_crossing
-from .._inference.distribution import Fitted
-from .._inference.goodness import FitTest, Ranks, monte_carlo_test
-from .._inference.replicates import check_jobs, draw_seed, generator
+from .._data.columns import Columns, row_subset
+from .._fit.replicates import check_jobs, draw_seed, generator
 from .._messages import InputError, check_count, refuse_keywords
-from .._spec.columns import Columns, row_subset
+from .._post.crossing import Crossing, find_crossing
+from .._post.goodness import FitTest, Ranks, monte_carlo_test
 from .._types import Mask, Seed
 from .base import Estimates
 
 
 class Diagnostics(Estimates):
     """Methods that look at the rows that were fitted."""
-
-    def _fitted(self, number: int) -> Fitted:
-        level, sample = self._spec.level(number), self.model._sample
-        coef = level.matrix(self._fit.params[self._spec.place(number)])
-        return Fitted(level, (sample.x, sample.z)[number - 1] @ coef, self._fit.unit)
-
-    @cached_property
-    def _crossing_lengths(self) -> list[list[float]]:
-        """By level: the share of rows that cross, and the mean length."""
-        lengths = (self._fitted(level.number).falls()[:, 0] for level in self._spec.levels)
-        return [[float((length > 0).mean()), float(length.mean())] for length in lengths]
 
     def crossing(self, level: int = 1) -> Crossing:
         """Find where the fitted quantile functions decrease.
@@ -45,15 +32,15 @@ class Diagnostics(Estimates):
         Crossing
             Which rows cross, at which quantiles, and over what length.
         """
-        fitted = self._fitted(level)
+        fitted = self._analysis.fitted(level)
         ranks = (self._fit.u, self._fit.v)[level - 1]
         assert ranks is not None
         return find_crossing(
-            fitted, ranks, self.model._sample.index if level == 1 else self._spec.group_labels
+            fitted, ranks, self._setup.sample.index if level == 1 else self._spec.group_labels
         )
 
     def _chosen_rows(self, subset: Any) -> Mask:
-        sample = self.model._sample
+        sample = self._setup.sample
         if isinstance(subset, str):
             raise InputError(
                 f"The fit does not keep the data's columns. Pass subset=data.eval({subset!r})."
@@ -104,7 +91,7 @@ class Diagnostics(Estimates):
         """
         refuse_keywords(self.test_fit, unknown)
         reps, n_jobs = check_count("reps", reps, 0), check_jobs(n_jobs)
-        fit, prepared, sample = self._fit, self.model._prepared, self.model._sample
+        fit, prepared, sample = self._fit, self._setup.prepared, self._setup.sample
         rows = slice(None) if subset is None else self._chosen_rows(subset)
         ranks, minimiser = Ranks(prepared.problem.layout, rows), fit.uncorrected or fit
         assert minimiser.u is not None

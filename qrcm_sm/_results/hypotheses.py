@@ -9,9 +9,9 @@ import numpy as np
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._inference.factored import Covariance
-from .._inference.wald import read_constraints, term_constraints, wald, wald_table
+from .._fit.factored import Covariance
 from .._messages import InputError, warn
+from .._post.wald import read_constraints, term_constraints, wald, wald_table
 from .._spec.level import SYMBOL
 from .._types import Array
 from .base import Estimates

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
 from scipy import special
 
-from .._inference.predict import Predictor, check_quantiles, effect_noise, request_for
-from .._inference.replicates import generator
+from .._fit.replicates import generator
 from .._messages import check_count, check_fraction, refuse_keywords
-from .._types import Array, Quantiles, Seed
+from .._post.predict import Predictor, check_quantiles, request_for
+from .._types import Quantiles, Seed
 from .base import Estimates
 
 
@@ -55,15 +54,11 @@ class Prediction:
 class Predictions(Estimates):
     """Methods that take `which`."""
 
-    @cached_property
-    def _effect_noise(self) -> Array | None:
-        return effect_noise(self.model._prepared, self._fit) if self._spec.panel else None
-
     def _predictor(
         self, which: str, exog: Any = None, exog_z: Any = None, groups: Any = None, y: Any = None
     ) -> Predictor:
         request = request_for(self._spec, which, y)
-        rows = self.model._read_rows(exog, exog_z, groups, request)
+        rows = self._setup.read_rows(exog, exog_z, groups, request)
         return Predictor(self._spec, self._fit, rows, request)
 
     def predict(
@@ -130,7 +125,7 @@ class Predictions(Estimates):
             For ``which="subject"``, the standard errors include that of the subject's effect.
         """
         quantiles, found = check_quantiles(q), self._predictor(which, exog, exog_z, groups)
-        noise = self._effect_noise if which == "subject" else None
+        noise = self._analysis.effect_noise if which == "subject" else None
         parts = found.quantiles(quantiles, rearrange, noise, with_errors=True)
         return Prediction(*(found.rows.by_quantile(part, q) for part in parts))
 
@@ -142,7 +137,7 @@ class Predictions(Estimates):
         request = request_for(self._spec, which, y)
         uses_effects = observed and self._spec.panel and which in ("level1", "level2")
         wanted = replace(request, groups="fitted") if uses_effects else request
-        rows = self.model._read_rows(exog, exog_z, groups, wanted)
+        rows = self._setup.read_rows(exog, exog_z, groups, wanted)
         values = rows.y
         assert values is not None
         if uses_effects:
@@ -235,10 +230,9 @@ class Predictions(Estimates):
             With `reps`, a column for each data set.
         """
         spec = self._spec
-        unpenalised = spec.panel and len(spec.levels) == 1
-        request = request_for(spec, which or ("subject" if unpenalised else "marginal"))
+        request = request_for(spec, which or ("subject" if spec.unpenalised else "marginal"))
         wanted = replace(request, groups="any") if 2 in request.levels else request
-        rows = self.model._read_rows(exog, exog_z, groups, wanted)
+        rows = self._setup.read_rows(exog, exog_z, groups, wanted)
         count = 1 if reps is None else check_count("reps", reps, 1)
         draws = Predictor(spec, self._fit, rows, request).draws(count, generator(rng))
         return rows.label(draws, None if reps is None else range(count), spec.response.label)
@@ -251,4 +245,4 @@ class Predictions(Estimates):
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
-        return self.model._sample.y - self.fittedvalues
+        return self._setup.sample.y - self.fittedvalues

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import copy
 import os
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
-from typing import IO, TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Sequence
+from typing import IO, TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import Model
 
-from .._inference.estimate import Fit
-from .._messages import refuse_keywords
+from .._messages import InputError, refuse_keywords
+from .._post.analysis import Analysis
 from .._report.summary import model_summary, quantile_summary
 from .._storage import state
 from .._types import Quantiles
@@ -26,8 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
-    from .._model import _Model
-
 
 class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Diagnostics):
     """A fit of the cross-sectional model, and all that a panel fit shares with it.
@@ -35,24 +31,20 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Diagnostics):
     A model's ``fit`` makes one; do not call the class yourself.
     """
 
-    # Computed from the rows when first needed, and kept when the rows are not.
-    _DERIVED = ("_effect_noise", "_crossing_lengths", "_fingerprint")
+    _open: ClassVar[Callable[[Any], Any]]
+    """Reads a file. It has to build a model, so `_api` supplies it."""
 
-    def __init__(self, model: _Model, fit: Fit) -> None:
-        super().__init__(model, fit)
-        self._plain = None if fit.uncorrected is None else type(self)(model, fit.uncorrected)
+    def __init__(self, model: Model, analysis: Analysis) -> None:
+        self._attach(model, analysis)
+
+    def _attach(self, model: Model, analysis: Analysis) -> None:
+        self.model, self._analysis = model, analysis
+        self._plain = analysis.uncorrected and type(self)(model, analysis.uncorrected)
 
     def __repr__(self) -> str:
         what = self._spec.formula or self._spec.response.label
         status = "converged" if self.converged else "not converged"
         return f"<{type(self).__name__}: {what}, {self.nobs:,} rows, {status}>"
-
-    @cached_property
-    def _fingerprint(self) -> int:
-        """A number that tells the rows' responses and weights, in whatever order."""
-        sample = self.model._sample
-        rounded = sample.weights.astype(np.float32)
-        return int((pd.util.hash_array(sample.y) * (pd.util.hash_array(rounded) | 1)).sum())
 
     def summary(
         self,
@@ -87,8 +79,8 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Diagnostics):
         refuse_keywords(self.summary, unknown)
         levels = self._spec.levels if level is None else (self._spec.level(level),)
         if q is None:
-            return model_summary(self, levels, title)
-        return quantile_summary(self, levels, q, alpha, title)
+            return model_summary(self._analysis, levels, title)
+        return quantile_summary(self._analysis, levels, q, alpha, title)
 
     def plot(
         self,
@@ -134,8 +126,18 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Diagnostics):
         """
         from .._report.plot_coefficients import Overlays, plot_coefficients
 
-        overlays = Overlays(alpha, simultaneous, other, labels, quantreg)
-        return plot_coefficients(self, covariates, level, q, overlays, ax)
+        if other is not None and not isinstance(other, QRCMResults):
+            raise InputError(
+                "other must be the results of iqrL or iqr. For QuantReg, use quantreg=."
+            )
+        overlays = Overlays(
+            alpha=alpha,
+            simultaneous=simultaneous,
+            other=None if other is None else other._analysis,
+            labels=labels,
+            quantreg=quantreg,
+        )
+        return plot_coefficients(self._analysis, covariates, level, q, overlays, ax)
 
     def plot_diagnostics(self, ax: Any = None) -> Figure:
         """Plot the ranks against the uniform distribution; a good fit lies on the diagonal.
@@ -153,7 +155,7 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Diagnostics):
         """
         from .._report.plot_diagnostics import plot_ranks
 
-        return plot_ranks(self, ax)
+        return plot_ranks(self._analysis, ax)
 
     def remove_data(self) -> None:
         """Discard the rows, keeping what summaries and predictions for new rows need.
@@ -161,14 +163,8 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Diagnostics):
         The groups' labels and effects stay. The model that was fitted, and any other results
         of it, are not changed.
         """
-        for name in self._DERIVED:
-            getattr(self, name)
-        self.model = self.model._restore(self._spec, None)
-        if self._plain:
-            self._plain = copy.copy(self._plain)
-            self._plain.remove_data()
-            self._fit = replace(self._fit, uncorrected=self._plain._fit)
-        self._fit = replace(self._fit, u=None)
+        analysis = self._analysis.without_rows()
+        self._attach(self.model._around(analysis.setup), analysis)
 
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write the results to a file that `load` reads, in this release or a later one.
@@ -180,19 +176,16 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Diagnostics):
         remove_data : bool
             Leave the rows out of the file. These results keep theirs.
         """
-        saved = self
-        if remove_data:
-            saved = copy.copy(self)
-            saved.remove_data()
-        state.save(saved.model, saved, fname)
+        analysis = self._analysis.without_rows() if remove_data else self._analysis
+        state.save(analysis, fname)
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> Any:
         """Read saved results, as ``qrcm_sm.load`` does."""
-        return state.load(fname)
+        return cls._open(fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return state.reduce(self.model, self)
+        return type(self)._open, (state.in_memory(self._analysis),)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
@@ -231,9 +224,9 @@ class PanelQRCMResults(QRCMResults):
     @property
     def effects_se(self) -> pd.Series:
         """The standard error of each effect. It takes a group's rows to be independent."""
-        assert self._fit.pull is not None and self._effect_noise is not None
+        assert self._fit.pull is not None and self._analysis.effect_noise is not None
         shared = self._fit.cov.through(self._fit.pull).errors()
-        return self._by_group(np.hypot(self._effect_noise, shared), "std_err")
+        return self._by_group(np.hypot(self._analysis.effect_noise, shared), "std_err")
 
     @property
     def v(self) -> pd.Series | None:
@@ -267,4 +260,4 @@ class PanelQRCMResults(QRCMResults):
         """
         from .._report.plot_diagnostics import plot_effects
 
-        return plot_effects(self, alpha, ax)
+        return plot_effects(self.effects, None if alpha is None else self.effects_se, alpha, ax)

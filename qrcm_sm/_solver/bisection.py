@@ -23,7 +23,7 @@ def bisection(
         # With nothing to alternate with, step 1 is the whole algorithm.
         return newton(objective, eta, alpha, tol, maxiter)
     alone = [_alone(level) for level in layout.levels]
-    split = layout.levels[0].span.shape[1]
+    split = layout.split
     errors: list[float] = []
     reach, within = 1.0, 1e-4
     while True:
@@ -56,4 +56,5 @@ def bisection(
 
 def _alone(level: Level) -> Layout:
     """Return one level as a cross-sectional model."""
-    return Layout((level,), np.arange(len(level.x) + 1), level.weights, has_effects=False)
+    starts = np.arange(len(level.x) + 1, dtype=np.intp)
+    return Layout(level, (), starts, level.weights, has_effects=False)

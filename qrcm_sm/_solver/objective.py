@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core import Clusters
+from .._core import Clusters, Curves
 from .._types import Array, Hints
 from .problem import Chunk, Problem
 from .threads import in_order
@@ -58,14 +58,19 @@ class Objective:
         self.y, self.layout, self.threads = problem.y, problem.layout, threads
         self.hints = hints or self.layout.new_hints()
 
+    def curves(
+        self, coefs: list[Array], chunk: Chunk, smoothing: float
+    ) -> tuple[Curves, Curves | None]:
+        """Return the kernels' workspaces for a chunk's rows, and for its effects if penalised."""
+        rows = self.layout.row_level.curves(coefs[0], chunk.rows, self.hints[0], smoothing)
+        if not self.layout.effect_levels:
+            return rows, None
+        (level,) = self.layout.effect_levels
+        return rows, level.curves(coefs[1], chunk.clusters, self.hints[1], smoothing)
+
     def _clusters(self, coefs: list[Array], chunk: Chunk, smoothing: float) -> Clusters:
-        levels = self.layout.levels
-        first = levels[0].curves(coefs[0], chunk.rows, self.hints[0], smoothing)
-        second = None
-        if len(levels) == 2:
-            second = levels[1].curves(coefs[1], chunk.clusters, self.hints[1], smoothing)
         starts = chunk.starts if self.layout.has_effects else chunk.starts[[0, -1]]
-        return Clusters(first, second, self.y[chunk.rows], starts)
+        return Clusters(*self.curves(coefs, chunk, smoothing), self.y[chunk.rows], starts)
 
     def effects(
         self,

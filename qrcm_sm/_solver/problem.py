@@ -95,7 +95,9 @@ def split_clusters(starts: Indices, rows: int = CHUNK_ROWS) -> list[Chunk]:
 class Layout:
     """All of a problem but its response. Simulated data sets share one."""
 
-    levels: tuple[Level, ...]
+    row_level: Level
+    effect_levels: tuple[Level, ...]
+    """The level that penalises the effects, if there is one."""
     starts: Indices
     """The first row of each cluster, then the number of rows."""
     cluster_weights: Array
@@ -103,6 +105,16 @@ class Layout:
     """False for the cross-sectional model, where clusters only shape the covariance."""
     location: Array | None = None
     """With unpenalised effects, the `eta` that adds one to every quantile."""
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        """All levels, in the order of their parameters."""
+        return (self.row_level, *self.effect_levels)
+
+    @property
+    def split(self) -> int:
+        """The number of the rows' parameters, which come first in `eta`."""
+        return self.row_level.span.shape[1]
 
     @cached_property
     def sizes(self) -> Indices:
@@ -166,11 +178,11 @@ class Problem:
         sizes = old.sum_by_cluster(rows.astype(np.intp))
         kept = sizes > 0
         factor = np.ones(kept.sum()) if copies is None else copies[kept]
-        levels = (
-            old.levels[0].take(rows, np.repeat(factor, sizes[kept])),
-            *(level.take(kept, factor) for level in old.levels[1:]),
+        layout = replace(
+            old,
+            row_level=old.row_level.take(rows, np.repeat(factor, sizes[kept])),
+            effect_levels=tuple(level.take(kept, factor) for level in old.effect_levels),
+            starts=np.append(0, np.cumsum(sizes[kept])).astype(np.intp),
+            cluster_weights=old.cluster_weights[kept] * factor,
         )
-        starts = np.append(0, np.cumsum(sizes[kept])).astype(np.intp)
-        weights = old.cluster_weights[kept] * factor
-        layout = replace(old, levels=levels, starts=starts, cluster_weights=weights)
         return Problem(self.y[rows], layout)

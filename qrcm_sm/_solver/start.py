@@ -32,7 +32,7 @@ def sample_quantiles(values: Array, q: Array) -> Array:
 
 def within_moments(layout: Layout, y: Array) -> tuple[Array, Array]:
     """Return the cluster means of (x, y), and the mean products of what is left."""
-    level = layout.levels[0]
+    level = layout.row_level
 
     def work(chunk: Chunk) -> tuple[Array, Array]:
         # With the rows along the last axis, NumPy's inner loops are long.
@@ -57,7 +57,7 @@ def tame(y: Array) -> Array:
 
 def least_squares_start(layout: Layout, y: Array, means: Array, products: Array) -> Start:
     """Project a location-shift fit onto the model, given `within_moments` of `y`."""
-    first = layout.levels[0]
+    first = layout.row_level
     slope = _solve(products[:-1, :-1], products[:-1, -1])
     alpha = means[:, -1] - means[:, :-1] @ slope
     residuals = y - first.x @ slope
@@ -68,9 +68,8 @@ def least_squares_start(layout: Layout, y: Array, means: Array, products: Array)
         residuals = residuals[np.repeat(layout.sizes > 1, layout.sizes)]
     unit = float(np.abs(residuals).mean()) or 1.0
     others = []
-    if len(layout.levels) == 2:
+    for second in layout.effect_levels:
         # What the effects share with a covariate goes to the level with a constant for it.
-        second = layout.levels[1]
         fixed = fixed_shifts(first, products[:-1, :-1])
         design = np.hstack([means[:, :-1] @ fixed, second.x @ second.shifts])
         between = _solve(design.T @ design / len(design), alpha @ design / len(design))

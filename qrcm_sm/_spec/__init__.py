@@ -1,1 +1,1 @@
-"""From what the user typed to checked arrays."""
+"""A call becomes a specification and a sample, then a problem for the solver."""

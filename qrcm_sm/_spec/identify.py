@@ -48,21 +48,22 @@ def refuse_degenerate(spec: Specification, sample: Sample) -> None:
 
 def refuse_too_few_rows(spec: Specification) -> None:
     """Refuse a level with no more rows than it has parameters."""
-    counts = [int(level.mask.sum()) for level in spec.levels]
+    count = len(spec.row_level.param_names)
     effects = spec.n_groups if spec.panel else 0
-    if spec.nobs - effects < counts[0] + (not spec.panel):
+    if spec.nobs - effects < count + (not spec.panel):
         used = f", less {effects:,} for the groups' effects," if effects else ""
-        term, width = Counter(spec.levels[0].design.terms).most_common(1)[0]
-        culprit = f" {term!r} alone has {width} columns: is it meant to be categorical?" * (
-            width > 9
-        )
+        term, width = Counter(spec.row_level.design.terms).most_common(1)[0]
+        culprit = ""
+        if width > 9:
+            culprit = f" {term!r} alone has {width} columns: is it meant to be categorical?"
         raise InputError(
-            f"{spec.nobs:,} rows{used} are too few for {counts[0]} free parameters in theta. "
+            f"{spec.nobs:,} rows{used} are too few for {count} free parameters in theta. "
             f"Use more rows, fewer covariates or a smaller basis.{culprit}"
         )
-    if len(counts) == 2 and spec.n_groups <= counts[1]:
+    count = len(spec.param_names) - count
+    if spec.effect_levels and spec.n_groups <= count:
         raise InputError(
-            f"{spec.n_groups} groups are too few for {counts[1]} free parameters in phi. "
+            f"{spec.n_groups} groups are too few for {count} free parameters in phi. "
             "Use fewer level-2 covariates, a smaller basis cv, or cv=None."
         )
 

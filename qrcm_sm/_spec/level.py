@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _limits as limits
+from .._basis.basis import Basis, build_basis
+from .._basis.formula import ARGUMENT, OPTION
+from .._formula.design import INTERCEPT, Design
 from .._messages import InputError, listing, show, suggestion
 from .._types import Array, Mask
-from . import limits
-from .basis import Basis, build_basis
-from .basis_formula import ARGUMENT, OPTION
-from .design import INTERCEPT, Design
 
 SYMBOL = {1: "theta", 2: "phi"}
 
@@ -103,7 +103,7 @@ def _by_covariate(basis: Mapping, design: Design, option: str) -> tuple[list[Any
                     f"{suggestion(key, design.names)} Use {listing(design.names)}, or ... for "
                     "all the others."
                 )
-            for place in (range(len(keys) * others), terms, columns)[rank]:
+            for place in (range(len(keys)) if others else [], terms, columns)[rank]:
                 keys[place] = key
     if lacking := [name for name, key in zip(design.names, keys, strict=True) if key is None]:
         raise InputError(

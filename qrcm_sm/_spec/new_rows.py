@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.columns import Columns, as_frame, as_numbers, factorize, find_labels, is_missing
+from .._formula.design import INTERCEPT, Design, required_variables, response_values
 from .._messages import InputError, listing, show
 from .._types import Array, Indices, Mask
-from .columns import Columns, as_frame, as_numbers, factorize, find_labels, is_missing
-from .design import INTERCEPT, Design, required_variables, response_values
 from .sample import Sample, take
 from .specification import Specification
 

@@ -87,9 +87,9 @@ def _span(level: LevelSpec, covariates: Whitening) -> tuple[Array, Array]:
     return np.ascontiguousarray(span), triangle
 
 
-def _narrowed(spec: Specification, parts: list[_Whitened]) -> Specification:
-    """Return the specification with the parts' masks, and a record of what they lost."""
-    narrowed = replace(spec, levels=tuple(part.spec for part in parts))
+def _narrowed(spec: Specification, rows: _Whitened, effects: list[_Whitened]) -> Specification:
+    """Return the specification with the levels' masks, and a record of what they lost."""
+    narrowed = replace(spec, row_level=rows.spec, effect_levels=tuple(e.spec for e in effects))
     kept = set(narrowed.param_names)
     lost = (name for name in spec.param_names if name not in kept)
     return replace(narrowed, aliased=(*spec.aliased, *lost))
@@ -102,16 +102,17 @@ def prepare(spec: Specification, sample: Sample) -> Prepared:
     order, starts = sample.order, sample.starts
     weights = sample.weights[order]
     cluster_weights = np.add.reduceat(weights, starts[:-1]) / np.diff(starts)
-    parts = [_Whitened.of(spec.levels[0], sample.x[order], weights)]
+    rows, effects = _Whitened.of(spec.row_level, sample.x[order], weights), []
     if sample.z is not None:
-        parts.append(_Whitened.of(spec.levels[1], sample.z, cluster_weights))
-    spec = _narrowed(spec, parts)
+        effects = [_Whitened.of(level, sample.z, cluster_weights) for level in spec.effect_levels]
+    spec = _narrowed(spec, rows, effects)
     identify.refuse_too_few_rows(spec)
-    layout = Layout(tuple(part.level for part in parts), starts, cluster_weights, spec.panel)
+    effect_levels = tuple(part.level for part in effects)
+    layout = Layout(rows.level, effect_levels, starts, cluster_weights, spec.panel)
 
     # Centring the response keeps a large shift from costing precision.
     centre = 0.0
-    if parts[0].level.constant is not None:
+    if rows.level.constant is not None:
         centre = sample_quantiles(sample.y, np.array([0.5]))[0]
     y = sample.y[order] - centre
     tamed = tame(y)
@@ -119,26 +120,27 @@ def prepare(spec: Specification, sample: Sample) -> Prepared:
     tamed = tamed / size
     means, products = within_moments(layout, tamed)
 
-    if len(parts) == 2:
-        triangles = [part.triangle for part in parts]
+    if spec.effect_levels:
+        triangles = [part.triangle for part in (rows, *effects)]
         identify.refuse_shared_constant(spec, layout, triangles, means[:, :-1], products[:-1, :-1])
     elif spec.panel:
-        parts = [parts[0].without_absorbed(products[:-1, :-1])]
-        spec = _narrowed(spec, parts)
-        layout = replace(layout, levels=(parts[0].level,), location=parts[0].level.constant)
+        rows = rows.without_absorbed(products[:-1, :-1])
+        spec = _narrowed(spec, rows, effects)
+        layout = replace(layout, row_level=rows.level, location=rows.level.constant)
 
     start = least_squares_start(layout, tamed, means, products)
     if start.unit < 1e-9:
+        causes = "covariates and groups" if spec.panel else "covariates"
         raise InputError(
-            f"The covariates{' and groups' * spec.panel} fit {spec.response.label!r} exactly, so "
-            "it has no quantiles to model. Check that it is not among the covariates."
+            f"The {causes} fit {spec.response.label!r} exactly, so it has no quantiles to "
+            "model. Check that it is not among the covariates."
         )
     start, origin = replace(start, unit=start.unit * size), np.zeros(len(start.eta))
-    if (constant := parts[0].level.constant) is not None:
+    if (constant := rows.level.constant) is not None:
         origin[: len(constant)] = constant * centre / start.unit
     elif centre:
         # The constant went with an absorbed cell, so the effects carry the centre.
         y, start = y + centre, replace(start, alpha=start.alpha + centre / start.unit)
     y /= start.unit
-    triangle = block_diag(*(part.triangle for part in parts))
+    triangle = block_diag(*(part.triangle for part in (rows, *effects)))
     return Prepared(spec, Problem(y, layout), start, triangle, origin)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.columns import Columns, as_numbers, is_missing, labelled_codes, plain, row_subset
+from .._formula.design import warn_near_duplicates
 from .._messages import InputError, MissingValuesError, check_choice, show
 from .._types import Array, Indices, Mask
-from .columns import Columns, as_numbers, is_missing, labelled_codes, plain, row_subset
-from .design import warn_near_duplicates
 
 
 @dataclass(frozen=True)

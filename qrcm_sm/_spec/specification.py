@@ -11,11 +11,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from .._messages import InputError, listing, warn
-from .._types import Array
-from . import limits
-from .columns import Columns, as_frame, as_numbers
-from .design import (
+from .. import _limits as limits
+from .._data.columns import Columns, as_frame, as_numbers
+from .._formula.design import (
     INTERCEPT,
     Design,
     learn_design,
@@ -23,14 +21,16 @@ from .design import (
     required_variables,
     response_values,
 )
-from .expression import Expression, caller_names
+from .._formula.terms import Operand, parse_formula
+from .._formula.transforms import COVARIATE
+from .._language.expression import Expression, caller_names
+from .._messages import InputError, listing, warn
+from .._types import Array
 from .level import LevelSpec, build_level
 from .sample import Rows, Sample, by_group, select_rows, take
-from .terms import Operand, parse_formula
-from .transforms import COVARIATE
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """The arguments that both models, and both ways of building them, share."""
 
@@ -53,7 +53,9 @@ class Specification:
     panel: bool
     formula: str | None
     response: Expression
-    levels: tuple[LevelSpec, ...]
+    row_level: LevelSpec
+    effect_levels: tuple[LevelSpec, ...]
+    """The level that penalises the effects, if there is one."""
     group_labels: pd.Index | None
     """None in the cross-sectional model, where groups have no effects to label."""
     nobs: int
@@ -62,6 +64,16 @@ class Specification:
     aliased: tuple[str, ...] = ()
     """Parameters that the data cannot identify, and that were taken out of the masks."""
 
+    @property
+    def levels(self) -> tuple[LevelSpec, ...]:
+        """All levels, in the order of their parameters."""
+        return (self.row_level, *self.effect_levels)
+
+    @property
+    def unpenalised(self) -> bool:
+        """Whether there are effects without a level 2."""
+        return self.panel and not self.effect_levels
+
     @cached_property
     def param_names(self) -> list[str]:
         """Labels of both levels' free cells."""
@@ -69,7 +81,7 @@ class Specification:
 
     def place(self, number: int) -> slice:
         """Return where a level's free cells lie among the parameters."""
-        split = len(self.levels[0].param_names)
+        split = len(self.row_level.param_names)
         return slice(0, split) if number == 1 else slice(split, len(self.param_names))
 
     def level(self, number: Any) -> LevelSpec:
@@ -216,6 +228,6 @@ def _assemble(
     count = len(y) if rows.labels is None else len(rows.labels)
     labels = rows.labels if options.panel else None
     spec = Specification(
-        options.panel, formula, response, levels, labels, len(y), count, rows.dropped
+        options.panel, formula, response, levels[0], levels[1:], labels, len(y), count, rows.dropped
     )
     return spec, rows.sample(y, matrices[0], z)

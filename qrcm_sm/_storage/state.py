@@ -9,36 +9,35 @@ import shutil
 import uuid
 import zipfile
 import zlib
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import numpy as np
 
-from .._inference.estimate import Fit
-from .._inference.factored import Covariance
+from .._basis.basis import Basis, Piece
+from .._fit.factored import Covariance
+from .._fit.record import Fit
+from .._formula.design import Design, Factor
+from .._language.expression import Expression
 from .._messages import InputError
+from .._post.analysis import Analysis, Digest
 from .._solver.table import Piecewise
-from .._spec.basis import Basis, Piece
-from .._spec.design import Design, Factor
-from .._spec.expression import Expression
 from .._spec.level import LevelSpec
 from .._spec.sample import Sample
+from .._spec.setup import Setup
 from .._spec.specification import Specification
+from .migrations import upgrade
 from .values import Reader, Unsavable, Writer
 
-if TYPE_CHECKING:
-    from .._model import _Model
-    from .._results.results import QRCMResults
-
 FORMAT = "qrcm_sm"
-VERSION = 1
+VERSION = 2
 
 # Each record, and the attributes that are saved under their own names.
 _RECORDS: dict[str, tuple[type, str]] = {
     "specification": (
         Specification,
-        "panel formula response levels group_labels nobs n_groups dropped aliased",
+        "panel formula response row_level effect_levels group_labels nobs n_groups dropped aliased",
     ),
     "level": (LevelSpec, "number design basis mask"),
     "design": (Design, "names terms factors blocks"),
@@ -54,11 +53,6 @@ _RECORDS: dict[str, tuple[type, str]] = {
         "params cov cov_type method converged iterations losses unit effects pull u v notes "
         "failed_reps bias_correction",
     ),
-}
-_DERIVED = {
-    "effect_noise": "_effect_noise",
-    "crossing_lengths": "_crossing_lengths",
-    "fingerprint": "_fingerprint",
 }
 
 
@@ -84,34 +78,39 @@ def _refuse_unsavable(name: str, value: Any, label: str) -> None:
         ) from None
 
 
+@dataclass(frozen=True)
 class _StateReader(Reader):
+    version: int
+
     def __call__(self, value: Any) -> Any:
         if isinstance(value, dict) and (kind := next(iter(value))) in _RECORDS:
-            return _RECORDS[kind][0](**dict(self(value[kind])))
+            return _RECORDS[kind][0](**upgrade(kind, dict(self(value[kind])), self.version))
         return super().__call__(value)
 
 
-def reduce(model: _Model, res: QRCMResults | None = None) -> tuple[Any, ...]:
-    """Return a pickle's recipe that names only the public `load`."""
+def in_memory(contents: Setup | Analysis) -> io.BytesIO:
+    """Return the file that `save` would write, for a pickle to hold."""
     buffer = io.BytesIO()
-    save(model, res, buffer)
-    return load, (io.BytesIO(buffer.getvalue()),)
+    save(contents, buffer)
+    return io.BytesIO(buffer.getvalue())
 
 
-def save(
-    model: _Model, res: QRCMResults | None, target: str | os.PathLike[str] | IO[bytes]
-) -> None:
-    """Write a model and its results, if any. A path is replaced only once the file is whole."""
-    write, results = _StateWriter(), (res, res._plain) if res else ()
+def save(contents: Setup | Analysis, target: str | os.PathLike[str] | IO[bytes]) -> None:
+    """Write a model, or a fit of one. A path is replaced only once the file is whole."""
+    write, fits = _StateWriter(), []
+    if isinstance(contents, Analysis):
+        both = (contents.fit, contents.fit.uncorrected)
+        fits = list(zip(both, contents.digested().digests, strict=False))
+        contents = contents.setup
     try:
         state = {
             "format": FORMAT,
             "version": VERSION,
-            "specification": write(model._spec),
-            "sample": write(model._rows),
+            "specification": write(contents.spec),
+            "sample": write(contents.kept),
             "fits": [
-                {"fit": write(one._fit), **{k: write(getattr(one, a)) for k, a in _DERIVED.items()}}
-                for one in filter(None, results)
+                {key: write(value) for key, value in {"fit": fit, **vars(digest)}.items()}
+                for fit, digest in fits
             ],
         }
     except Unsavable as error:
@@ -146,34 +145,8 @@ def _write_zip(file: IO[bytes], state: dict[str, Any], write: Writer) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def load(fname: str | os.PathLike[str] | IO[bytes]) -> Any:
-    """Read results that ``save`` wrote, in this release or an earlier one.
-
-    The file holds the formula, which is code and runs when you predict. Load only files
-    that you trust, as with a pickle.
-
-    Parameters
-    ----------
-    fname : path or binary file
-        The file.
-
-    Returns
-    -------
-    QRCMResults or PanelQRCMResults
-        Results that summarise and predict as the saved ones did.
-
-    Examples
-    --------
-    >>> import io
-    >>> import qrcm_sm as qr
-    >>> res = qr.iqrL("y ~ x", qr.datasets.simulation1(rng=0), groups="id").fit()
-    >>> file = io.BytesIO()
-    >>> res.save(file)
-    >>> qr.load(file).params.equals(res.params)
-    True
-    """
-    from .._model import QRCM, PanelQRCM
-
+def read(fname: str | os.PathLike[str] | IO[bytes]) -> Setup | Analysis:
+    """Return what `save` wrote."""
     source = Path(fname).expanduser() if isinstance(fname, str | os.PathLike) else fname
     try:
         with zipfile.ZipFile(source) as archive:
@@ -184,16 +157,7 @@ def load(fname: str | os.PathLike[str] | IO[bytes]) -> Any:
                 for name in archive.namelist()
                 if name.endswith(".npy")
             }
-        read = _StateReader(arrays)
-        spec, sample = read(state["specification"]), read(state["sample"])
-        fits = [read(entry["fit"]) for entry in state["fits"]]
-        model = (PanelQRCM if spec.panel else QRCM)._restore(spec, sample)
-        if not fits:
-            return model
-        fit = replace(fits[0], uncorrected=fits[1]) if len(fits) == 2 else fits[0]
-        res = model._results_class(model, fit)
-        for one, entry in zip((res, res._plain), state["fits"], strict=False):
-            vars(one).update({attribute: read(entry[key]) for key, attribute in _DERIVED.items()})
+        return _contents(state, _StateReader(arrays, state["version"]))
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError) as error:
@@ -201,7 +165,17 @@ def load(fname: str | os.PathLike[str] | IO[bytes]) -> Any:
             f"{fname} is not a whole file written by save(). If it was pickled, read it with "
             "pickle.load; if it is damaged, save it again."
         ) from error
-    return res
+
+
+def _contents(state: dict[str, Any], read: _StateReader) -> Setup | Analysis:
+    setup = Setup(read(state["specification"]), read(state["sample"]))
+    entries = [{key: read(value) for key, value in entry.items()} for entry in state["fits"]]
+    if not entries:
+        return setup
+    fit, *plain = (entry.pop("fit") for entry in entries)
+    if plain:
+        fit = replace(fit, uncorrected=plain[0])
+    return Analysis(setup, fit, tuple(Digest(**entry) for entry in entries))
 
 
 def _check_version(state: dict[str, Any]) -> None:

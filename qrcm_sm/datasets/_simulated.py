@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._inference.replicates import generator
+from .._fit.replicates import generator
 from .._messages import InputError, check_count
 from .._types import Array, Seed
 

@@ -16,7 +16,7 @@ from qrcm_sm._solver.threads import serial_blas, thread_count
 def test_threads_give_identical_bits(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
     built = model(qr.datasets.simulation1(6000, rng=0))
-    assert len(built._prepared.problem.layout.chunks) > 2
+    assert len(built._setup.prepared.problem.layout.chunks) > 2
     one, three = (built.fit(n_jobs=n, cov_type="iqrL") for n in (1, 3))
     for name in ("params", "bse", "effects", "u"):
         np.testing.assert_array_equal(getattr(one, name), getattr(three, name))

@@ -1,0 +1,1 @@
+"""The language of bu and cv, and its families of functions."""

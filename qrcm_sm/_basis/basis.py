@@ -1,0 +1,240 @@
+"""A basis b(u): named functions, checked and tabulated."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from .. import _limits as limits
+from .._language.expression import Expression
+from .._language.functions import BASIS
+from .._messages import InputError, show
+from .._solver.table import EDGE, Piecewise, tabulate
+from .._solver.whiten import Whitening, whiten
+from .._types import Array, Mask
+from .formula import read_basis
+
+# Irregular, and of a length that no list of knots is likely to share.
+_PROBE = np.linspace(0.0031, 0.9973, 211)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One entry of a basis formula, which may have several columns."""
+
+    label: str
+    source: str
+    table: Piecewise | None = None
+    """Stands in for the source where that uses the caller's own functions or values."""
+
+    def __call__(self, q: Array) -> Array:
+        if self.table is not None:
+            return self.table(q)
+        return _columns(Expression(self.label, self.source, ["u", "v", "p"]), q)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The columns of theta or phi."""
+
+    pieces: tuple[Piece, ...]
+    columns: tuple[int, ...]
+    """Which of the pieces' columns are kept; covariates may share some."""
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    """For each column, the label under which it is tested."""
+    knots: tuple[float, ...]
+
+    def __call__(self, q: Array) -> Array:
+        return np.hstack([piece(q) for piece in self.pieces])[:, self.columns]
+
+    @cached_property
+    def _table(self) -> Piecewise:
+        return _checked_table(self, self.names, self.knots)
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        """The map to orthonormal functions."""
+        points, weights = self._table.quadrature()
+        return whiten(self._table(points), weights)
+
+    @cached_property
+    def white(self) -> Piecewise:
+        """The orthonormal functions, which the kernels work with."""
+        poly = self._table.poly.copy()
+        poly[:, 0] -= self.whitening.centre
+        return Piecewise(self._table.nodes, poly @ self.whitening.forward)
+
+    @cached_property
+    def varies(self) -> Mask:
+        """For each function, whether it depends on the quantile."""
+        return np.abs(self._table.poly[:, 1:]).max(axis=(0, 1)) > 0
+
+
+def build_basis(texts: Sequence[Any], level: int, names: Mapping[str, Any]) -> tuple[Basis, Mask]:
+    """Return the union of some basis formulas, and for each the columns that it has."""
+    formulas = [read_basis(text, level, names) for text in texts]
+    if any(expression.captured for formula in formulas for expression in formula):
+        return _union(formulas)
+    return _built_in(tuple(texts), level)
+
+
+@lru_cache(maxsize=64)
+def _built_in(texts: tuple[str, ...], level: int) -> tuple[Basis, Mask]:
+    return _union([read_basis(text, level, {}) for text in texts])
+
+
+def _union(formulas: list[list[Expression]]) -> tuple[Basis, Mask]:
+    entries = [(row, e) for row, formula in enumerate(formulas) for e in formula]
+    entries.sort(key=lambda entry: bool(entry[1].variables))
+    pieces, columns, knots, width = [], [], set[float](), 0
+    names: list[str] = []
+    terms: list[str] = []
+    probes: list[Array] = []
+    users: list[set[int]] = []
+    for row, expression in entries:
+        piece, values = _piece(expression, knots)
+        labels = _column_names(expression, values.shape[1], names)
+        fresh = []
+        for offset, column in enumerate(values.T):
+            # Covariates share a function that they both name; within one formula a
+            # repeat keeps its column, so that a mask fits what was typed.
+            same = (i for i, p in enumerate(probes) if row not in users[i] and _close(p, column))
+            if (index := next(same, None)) is not None:
+                users[index].add(row)
+                continue
+            fresh.append(width + offset)
+            names.append(labels[offset])
+            # R tests each Legendre polynomial, and any other family as a whole.
+            terms.append(labels[offset] if _family(expression) == "slp" else expression.label)
+            probes.append(column)
+            users.append({row})
+        limits.check_limit(len(names), limits.BASIS_FUNCTIONS, "basis functions", "Use fewer.")
+        if fresh:
+            pieces.append(piece)
+            columns += fresh
+            width += values.shape[1]
+    if not names:
+        raise InputError("The basis has no functions. Try 'slp(p, 3)'.")
+    basis = Basis(tuple(pieces), tuple(columns), tuple(names), tuple(terms), tuple(sorted(knots)))
+    if not len(basis.whitening.forward.T):
+        raise InputError("Every basis function is zero. Try 'slp(p, 3)'.")
+    return basis, np.array([[row in rows for rows in users] for row in range(len(formulas))])
+
+
+def _close(a: Array, b: Array) -> bool:
+    return bool(np.abs(a - b).max() <= 1e-12 * np.abs(a).max())
+
+
+def _family(expression: Expression) -> str | None:
+    match expression.tree:
+        case ast.Call(ast.Name(name)) if name != "I":
+            return name
+    return None
+
+
+def _column_names(expression: Expression, count: int, taken: list[str]) -> list[str]:
+    family = _family(expression)
+    if count == 1 and family != "slp":
+        return [expression.label]
+    short = [f"{family}{j + 1}" for j in range(count)]
+    if family and not set(short) & set(taken):
+        return short
+    return [f"{expression.label}[{j + 1}]" for j in range(count)]
+
+
+def _piece(expression: Expression, knots: set[float]) -> tuple[Piece, Array]:
+    """Check one expression, and add to `knots` the places where it may have a kink."""
+
+    def watch(value: Any) -> None:
+        if isinstance(value, float | list | np.ndarray) and len(knots) < 200:
+            numbers = np.asarray(value).ravel()
+            if numbers.dtype.kind == "f" and len(numbers) <= limits.BASIS_FUNCTIONS:
+                knots.update(np.round(numbers[np.abs(numbers - 0.5) < 0.4999], 13).tolist())
+
+    values = _columns(expression, _PROBE, watch)
+    limits.check_limit(values.shape[1], limits.BASIS_FUNCTIONS, "basis functions", "Use fewer.")
+    some = _columns(expression, _PROBE[5:60:3])
+    if some.shape != values[5:60:3].shape or not np.allclose(some, values[5:60:3], 1e-7, 1e-9):
+        raise InputError(
+            f"The basis function {show(expression.label)} gives a value at one quantile that "
+            "depends on the others. Fix its centre or knots with numbers."
+        )
+    if not expression.captured:
+        return Piece(expression.label, expression.source), values
+    # The table outlives the caller's function, and can be saved where that cannot.
+    table = _checked_table(
+        lambda q: _columns(expression, q),
+        [expression.label] * values.shape[1],
+        sorted(knots),
+        tol=1e-12,
+        most_cells=20000,
+        tail_relief=0.25,
+    )
+    return Piece(expression.label, expression.source, table), values
+
+
+def _columns(expression: Expression, q: Array, watch: Callable[[Any], None] | None = None) -> Array:
+    if not expression.variables or expression.source == "1":
+        return np.ones((len(q), 1))
+    q = q.copy()
+    value = expression.evaluate(dict.fromkeys("uvp", q), BASIS, watch=watch)
+    try:
+        values = np.asarray(value)
+    except ValueError:
+        values = np.empty(0)
+    if (
+        values.dtype.kind not in "biuf"
+        or values.ndim > 2
+        or values.shape[:1] != q.shape
+        or not values.size
+    ):
+        raise InputError(
+            f"The basis function {show(expression.label)} must give a number, or a row of "
+            "numbers, for each quantile in an array."
+        )
+    values = values.astype(float).reshape(len(q), -1)
+    bad = ~(np.abs(values) < 1e100).all(axis=1)
+    if bad.any():
+        raise InputError(
+            f"The basis function {show(expression.label)} is not finite at the quantile "
+            f"{q[bad][0]:.6g}. Choose one that is finite everywhere between 0 and 1."
+        )
+    return values
+
+
+def _checked_table(
+    function: Callable[[Array], Array], names: Sequence[str], knots: Sequence[float], **options: Any
+) -> Piecewise:
+    def refuse(bad: Mask, problem: str) -> None:
+        if bad.any():
+            raise InputError(f"The basis function {show(names[int(np.argmax(bad))])} {problem}")
+
+    # Distance times value must die away towards each end, as it does not for 1/u.
+    near, far = 16 * EDGE, 2.0**-22
+    tails = np.abs(function(np.array([near, 1 - near, far, 1 - far])))
+    bulk = np.abs(function(_PROBE)).mean(axis=0)
+    refuse(
+        (near * tails[:2] > np.maximum(0.45 * far * tails[2:], 1e-6 * bulk)).any(axis=0),
+        "has no finite integral over (0, 1), or very nearly none, and the loss needs one. "
+        "Choose a lighter tail, such as log(p) or qt(p, 3).",
+    )
+    found = tabulate(function, knots, **options)
+    inner = found.breaks[np.abs(found.breaks - 0.5) < 0.5 - 1e-6]
+    if len(inner):
+        at, *around = (np.abs(function(inner + step)) for step in (0, -1e-7, 1e-7))
+        grows = at > 1.2 * np.maximum(*around) + 1e-3 * bulk
+        place = inner[np.argmax(grows.any(axis=1))]
+        refuse(grows.any(axis=0), f"is not finite near {place:.6g}. Choose one without a pole.")
+    if found.unresolved.any():
+        refuse(
+            found.unresolved > 1e-6,
+            f"is not finite near {found.breaks[-1]:.3g}, or is too irregular there to integrate. "
+            "Choose a smoother one.",
+        )
+    return found.functions

@@ -1,0 +1,1 @@
+"""Frames become clean columns, rows, groups and times."""

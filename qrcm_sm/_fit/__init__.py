@@ -1,0 +1,1 @@
+"""The stages of fit, which end in one frozen record."""

@@ -1,0 +1,138 @@
+"""Sandwich covariances, from the scores with the effects projected out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._solver.objective import Objective, Point
+from .._solver.problem import Chunk, Layout, outer_rows
+from .._solver.threads import in_order
+from .._types import Array
+
+# In the solver's units a density is near one, so this is a scale of zero.
+_POINT_MASS = 1e6
+
+
+class RowTerms(NamedTuple):
+    """What the kernels report for each row of a level, unweighted."""
+
+    cdf: Array
+    loss: Array
+    density: Array
+    m: Array
+    h1: Array
+
+
+def chunk_terms(
+    objective: Objective, point: Point, chunk: Chunk
+) -> tuple[RowTerms, list[RowTerms]]:
+    """Evaluate a chunk at `point`: its rows, and its effects at each of their levels."""
+    layout, alpha = objective.layout, point.alpha[chunk.clusters]
+    rows, effects = objective.curves(layout.coefs(point.eta), chunk, point.smoothing)
+    shift = np.repeat(alpha, np.diff(chunk.starts)) if layout.has_effects else 0
+    terms = RowTerms(*rows.row_terms(objective.y[chunk.rows] - shift))
+    return terms, [] if effects is None else [RowTerms(*effects.row_terms(alpha))]
+
+
+def inverse_hessian(layout: Layout, point: Point) -> Array:
+    """Return what turns a gradient into a step, the centring of the effects included."""
+    size = np.sqrt(np.abs(np.diag(point.hessian))) + 1e-150
+    inverse = np.linalg.pinv(point.hessian / size / size[:, None], 1e-15, hermitian=True)
+    inverse = inverse / size / size[:, None]
+    if layout.location is None:
+        return inverse
+    return inverse - np.outer(layout.location, layout.mean_effect(point.pull) @ inverse)
+
+
+def is_identified(layout: Layout, point: Point) -> bool:
+    """Tell whether the loss curves in every direction."""
+    size = np.sqrt(layout.counts)
+    values = np.linalg.eigvalsh(point.hessian / size / size[:, None])
+    return bool(values[0] > max(1e-11, 1e-15 * values[-1]))
+
+
+@dataclass(frozen=True)
+class Influence:
+    """How each cluster moves `eta`, and what else the last pass over the rows finds."""
+
+    within: Array
+    """By cluster, the influence of s_i."""
+    between: Array
+    """By cluster, the influence of t_i."""
+    by_row: Array | None
+    """The sum of the rows' squared influences, each over its weight."""
+    u: Array
+    v: Array | None
+    losses: list[float]
+    point_masses: list[int]
+    """By level, the rows whose fitted scale is zero."""
+
+
+def influence(objective: Objective, point: Point, by_row: bool = False) -> Influence:
+    """Pass over the rows once more, at the solution."""
+    layout = objective.layout
+    first, size, split = layout.row_level, len(point.eta), layout.split
+    bread = -inverse_hessian(layout, point).T
+    within, between = np.empty((2, len(layout.sizes), size))
+    u, v = np.empty(len(objective.y)), np.empty(len(point.alpha))
+
+    def work(chunk: Chunk) -> tuple[Array, Array]:
+        rows, part, starts = chunk.rows, chunk.clusters, chunk.starts[:-1]
+        (terms, uppers), weights = chunk_terms(objective, point, chunk), first.weights[rows]
+        u[rows], totals = terms.cdf, np.zeros((2, 2))
+        totals[0] = weights @ terms.loss, np.count_nonzero(terms.density > _POINT_MASS)
+        cells = outer_rows(first.x[rows] * weights[:, None], terms.m)
+        slopes, direct = weights * (0.5 - terms.cdf), first.span @ bread[:split]
+        within[part], between[part] = np.add.reduceat(cells, starts) @ direct, 0
+        if layout.has_effects:
+            pull = point.pull[part] @ bread
+            within[part] -= pull * np.add.reduceat(slopes, starts)[:, None]
+        for second, upper in zip(layout.effect_levels, uppers, strict=True):
+            v[part], w = upper.cdf, second.weights[part]
+            totals[1] = w @ upper.loss, np.count_nonzero(upper.density > _POINT_MASS)
+            own = outer_rows(second.x[part], upper.m) @ second.span @ bread[split:]
+            between[part] = w[:, None] * (own - pull * (upper.cdf - 0.5)[:, None])
+        if not by_row:
+            return totals, np.zeros(())
+        each = cells @ direct
+        if layout.has_effects:
+            each -= np.repeat(pull, np.diff(chunk.starts), axis=0) * slopes[:, None]
+        return totals, each.T @ (each / weights[:, None])
+
+    totals, squares = np.zeros((2, 2)), np.zeros((size, size))
+    for found, square in in_order(work, layout.chunks, objective.threads):
+        totals, squares = totals + found, squares + square
+    if layout.location is not None:
+        # The constant is the mean of the effects, so it shares their sampling error.
+        share = layout.cluster_weights / layout.cluster_weights.sum()
+        between = np.outer(share * point.alpha, layout.location)
+    count = len(layout.levels)
+    return Influence(
+        within,
+        between,
+        squares if by_row else None,
+        u,
+        v if layout.effect_levels else None,
+        totals[:count, 0].tolist(),
+        totals[:count, 1].astype(int).tolist(),
+    )
+
+
+def cluster_covariance(moves: Array) -> Array:
+    """Return the covariance of a sum of independent clusters' influences."""
+    return moves.T @ moves * (len(moves) / (len(moves) - 1))
+
+
+def sandwich(layout: Layout, found: Influence, cov_type: str) -> Array:
+    """Return the covariance of `eta` under "cluster", "iqrL" or "asymptotic"."""
+    if cov_type == "cluster" or found.by_row is None:
+        return cluster_covariance(found.within + found.between)
+    scaled = found.between / layout.cluster_weights[:, None]
+    covariance = found.by_row + found.between.T @ scaled
+    if cov_type == "iqrL":
+        cross = found.within.T @ scaled
+        covariance += cross + cross.T
+    return covariance

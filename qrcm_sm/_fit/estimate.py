@@ -1,0 +1,72 @@
+"""Run the stages of `fit`: minimise, measure the uncertainty, correct the bias."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from .._messages import warn
+from .._solver.objective import Point
+from .._solver.threads import serial_blas
+from .._spec.setup import Setup
+from .._types import Array
+from .corrections import correct
+from .covariance import Influence, influence
+from .factored import Covariance
+from .minimum import minimise
+from .record import Fit
+from .replicates import generator
+from .settings import Settings, check_settings
+from .uncertainty import measure
+
+
+@serial_blas()
+def estimate(setup: Setup, settings: Settings) -> Fit:
+    """Fit a model, and warn of whatever the result's notes hold."""
+    prepared = setup.prepared
+    settings, rng = check_settings(settings, prepared), generator(settings.rng)
+    minimum = minimise(prepared, settings)
+    spread = measure(minimum, settings, rng)
+    point, solution, notes = minimum.point, minimum.solution, (*minimum.notes, *spread.notes)
+    fit = Fit(
+        **_in_users_units(setup, point, minimum.influence, spread.covariance),
+        cov_type=settings.cov_type,
+        method=solution.method,
+        converged=bool(solution.converged),
+        iterations=solution.iterations,
+        losses=[prepared.start.unit * loss for loss in minimum.influence.losses],
+        unit=prepared.start.unit,
+        notes=tuple(note.message for note in notes),
+        failed_reps=spread.failed,
+    )
+    if settings.bias_correction:
+        found, objective = correct(minimum, spread, settings, rng), minimum.objective
+        point = objective.at(found.eta, point.alpha, 1e-9, point.smoothing)
+        notes = (*notes, *found.notes)
+        fit = replace(
+            fit,
+            **_in_users_units(setup, point, influence(objective, point), found.covariance),
+            converged=fit.converged and found.converged,
+            notes=tuple(note.message for note in notes),
+            failed_reps=spread.failed + found.failed,
+            bias_correction=settings.bias_correction,
+            uncorrected=fit,
+        )
+    for note in notes:
+        warn(*note)
+    return fit
+
+
+def _in_users_units(
+    setup: Setup, point: Point, found: Influence, covariance: Array
+) -> dict[str, Any]:
+    """Return the fields of a `Fit` that a correction changes."""
+    prepared, panel = setup.prepared, setup.spec.panel
+    return {
+        "params": prepared.params(point.eta),
+        "cov": Covariance.of(covariance).through(prepared.jacobian),
+        "effects": prepared.start.unit * point.alpha if panel else None,
+        "pull": point.pull @ prepared.triangle if panel else None,
+        "u": setup.sample.unsort(found.u),
+        "v": found.v,
+    }

@@ -1,0 +1,75 @@
+"""The first stage of `fit`: minimise the loss."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._messages import InputError, listing
+from .._solver import bisection, newton
+from .._solver.objective import Objective, Point, Solution
+from .._solver.threads import thread_count
+from .._spec.prepare import Prepared
+from .._types import Array
+from .covariance import Influence, influence
+from .record import Note
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """The minimiser of the loss, in the solver's coordinates."""
+
+    prepared: Prepared
+    objective: Objective
+    solution: Solution
+    influence: Influence
+    notes: tuple[Note, ...]
+
+    @property
+    def point(self) -> Point:
+        """Where the solver stopped."""
+        return self.solution.point
+
+
+def minimise(prepared: Prepared, settings: Settings) -> Minimum:
+    """Run the solver, and find how each cluster moves its answer."""
+    objective = Objective(prepared.problem, thread_count(settings.n_jobs))
+    solve, most = newton.newton, newton.MAXITER
+    if settings.method == "bisection":
+        solve, most = bisection.bisection, bisection.MAXITER
+    alpha = prepared.start.alpha
+    if settings.start_params is None:
+        eta = newton.pilot_start(prepared.problem, prepared.start.eta, alpha, objective.threads)
+    else:
+        eta = newton.shrink_start(objective, _start(prepared, settings.start_params), alpha)
+    solution = solve(objective, eta, alpha, settings.tol, settings.maxiter or most)
+    notes = []
+    if not solution.converged:
+        message = (
+            f"The fit stopped after {solution.iterations} iterations, short of the minimum, so "
+            "do not rely on it. Raise maxiter or tol, or use a smaller basis."
+        )
+        notes.append(Note(message, ConvergenceWarning))
+    found = influence(objective, solution.point, by_row=settings.cov_type in ("iqrL", "asymptotic"))
+    return Minimum(prepared, objective, solution, found, tuple(notes))
+
+
+def _start(prepared: Prepared, start_params: Any) -> Array:
+    names = prepared.spec.param_names
+    if isinstance(start_params, pd.Series) and start_params.index.dtype.kind not in "iu":
+        start_params = start_params.reindex(names)
+    try:
+        eta = prepared.eta(np.asarray(start_params, float).reshape(len(names)))
+    except (ValueError, TypeError):
+        eta = np.array([np.nan])
+    if not (np.abs(eta) < 1e30).all():
+        raise InputError(
+            f"start_params must hold {len(names)} finite numbers of a plausible size, "
+            f"one for each of {listing(names)}."
+        )
+    return eta

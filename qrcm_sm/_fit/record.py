@@ -1,0 +1,42 @@
+"""What `fit` ends in, and the notes that its stages leave."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from .._types import Array
+from .factored import Covariance
+
+
+class Note(NamedTuple):
+    """A doubt about a fit: a warning when it is made, and a line of its summary."""
+
+    message: str
+    category: type[Warning] = EstimationWarning
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Estimates in the user's units. Arrays by row are in the user's order."""
+
+    params: Array
+    cov: Covariance
+    cov_type: str
+    method: str
+    converged: bool
+    iterations: int
+    losses: list[float]
+    """At the minimum, by level."""
+    unit: float
+    effects: Array | None
+    pull: Array | None
+    """By group: a change in the parameters moves the effect by ``-pull @ change``."""
+    u: Array | None
+    v: Array | None
+    notes: tuple[str, ...]
+    failed_reps: int = 0
+    bias_correction: str | None = None
+    uncorrected: Fit | None = None

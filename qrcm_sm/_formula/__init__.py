@@ -1,0 +1,1 @@
+"""Model formulas, which patsy parses and builds."""

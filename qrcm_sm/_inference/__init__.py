@@ -1,1 +1,0 @@
-"""From estimates to covariances, corrections, tests and predictions."""

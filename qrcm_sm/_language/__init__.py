@@ -1,0 +1,1 @@
+"""What formulas and bases share: expressions in R's spelling, respelt as Python."""

@@ -1,0 +1,129 @@
+"""Split formula text into tokens, and respell R's operators as Python's."""
+
+from __future__ import annotations
+
+import keyword
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .. import _limits as limits
+from .._messages import InputError, show
+
+_TOKEN = re.compile(
+    r"""(?P<space>\s+)
+    |(?P<string>"(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*')
+    |(?P<quoted>`[^`]+`)
+    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?(?!\w))
+    |(?P<name>\w[\w\u0300-\u036f]*(?:\.\w[\w\u0300-\u036f]*)*)
+    |(?P<operator>\*\*|//|%%|%/%|%in%|::|&&|\|\||[=!<>]=|[-+*/^:~|&!<>=,.%()\[\]{}])""",
+    re.VERBOSE,
+)
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
+# R's logical operators bind less tightly than comparisons, as Python's words do.
+_RESPELT = {
+    "^": "**",
+    "%%": "%",
+    "%/%": "//",
+    "%in%": "in",
+    "&": "and",
+    "&&": "and",
+    "|": "or",
+    "||": "or",
+    "!": "not",
+    "TRUE": "True",
+    "FALSE": "False",
+    "NULL": "None",
+}
+_WORDS = {"and", "or", "not", "in", "True", "False", "None"}
+
+
+class Token(NamedTuple):
+    """A token, with the number of brackets around it."""
+
+    kind: str
+    text: str
+    depth: int
+    spaced: bool
+    """Whether white space came before it."""
+
+
+def tokenize(text: str, what: str) -> list[Token]:
+    """Return the tokens of `text`, whose brackets must balance."""
+    limits.check_limit(len(text), limits.TEXT_LENGTH, f"characters in {what}", "Shorten it.")
+    tokens: list[Token] = []
+    opened: list[str] = []
+    at, spaced = 0, False
+    while at < len(text):
+        match = _TOKEN.match(text, at)
+        if match is None:
+            raise InputError(
+                f"Cannot read {show(text[at : at + 20])} in {what}. Close any open quote, "
+                "and put a column name with unusual characters in backticks."
+            )
+        at, kind, word = match.end(), str(match.lastgroup), match.group()
+        if kind == "space":
+            spaced = True
+            continue
+        if word in _CLOSING.values() and (not opened or opened.pop() != word):
+            raise InputError(f"Unmatched {word!r} in {what} {show(text)}. Check the brackets.")
+        tokens.append(Token(kind, word, len(opened), spaced))
+        spaced = False
+        if word in _CLOSING:
+            opened.append(_CLOSING[word])
+            limits.check_limit(len(opened), limits.NESTING, "nested brackets", "Simplify it.")
+    if opened:
+        raise InputError(f"A {opened[-1]!r} is missing from {what} {show(text)}. Add it.")
+    return tokens
+
+
+def is_binary(tokens: Sequence[Token], at: int) -> bool:
+    """Tell whether the operator at `at` follows an operand."""
+    return at > 0 and (tokens[at - 1].kind != "operator" or tokens[at - 1].text in ")]}")
+
+
+def split(tokens: Sequence[Token], operator: str) -> list[list[Token]]:
+    """Split at each binary `operator` that is outside all brackets."""
+    parts: list[list[Token]] = [[]]
+    for at, token in enumerate(tokens):
+        if token.text == operator and not token.depth and is_binary(tokens, at):
+            parts.append([])
+        else:
+            parts[-1].append(token)
+    return parts
+
+
+def as_typed(tokens: Sequence[Token]) -> str:
+    """Return the tokens as a label."""
+    if len(tokens) == 1 and tokens[0].kind == "quoted":
+        return tokens[0].text[1:-1]
+    return "".join(" " * token.spaced + token.text for token in tokens).strip()
+
+
+def as_python(tokens: Sequence[Token]) -> str:
+    """Return Python source with the same meaning."""
+    words: list[str] = []
+    opened: list[str] = []
+    for at, (kind, text, _, _) in enumerate(tokens):
+        following = tokens[at + 1].text if at + 1 < len(tokens) else ""
+        if text in _CLOSING:
+            opened.append(text)
+        elif text in _CLOSING.values():
+            opened.pop()
+        if "::" in (text, following) and opened[-1:] != ["["]:
+            continue
+        if kind == "quoted":
+            text = f"Q({text[1:-1]!r})"
+        elif kind == "number":
+            text = re.sub(r"^0+(?=[0-9])", "", text.removesuffix("L"))
+        elif kind == "name" and (
+            following == "=" or re.fullmatch(r"[ai]s\..*\(", text + following)
+        ):
+            text = text.replace(".", "_")
+        elif kind == "name" and text not in _WORDS and any(map(keyword.iskeyword, text.split("."))):
+            text = f"Q({text!r})"
+        elif text == ":" and opened[-1:] not in (["["], ["{"]):
+            # The evaluator reads @ as R's colon: a range of numbers, or a product.
+            text = "@"
+        words.append(_RESPELT.get(text, text))
+    return " ".join(words)

@@ -1,0 +1,153 @@
+"""What the two models share."""
+
+from __future__ import annotations
+
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from .._fit.estimate import estimate
+from .._fit.settings import Settings
+from .._messages import InputError, listing, refuse_keywords
+from .._post.analysis import Analysis
+from .._post.predict import check_quantiles
+from .._results.results import QRCMResults
+from .._solver.newton import TOL
+from .._spec.new_rows import Request
+from .._spec.setup import Setup
+from .._storage import state
+from .._types import Array, Quantiles, Seed
+
+R = TypeVar("R", bound=QRCMResults)
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class BaseModel(Model, Generic[R]):
+    """A `Setup` behind the attributes and methods that statsmodels' users expect."""
+
+    _results_class: type[R]
+
+    @classmethod
+    def _around(cls, setup: Setup) -> Self:
+        """Return a model that has been checked, with or without its rows."""
+        model = cls.__new__(cls)
+        model._attach(setup)
+        return model
+
+    def _attach(self, setup: Setup) -> None:
+        self._setup, spec, sample = setup, setup.spec, setup.kept
+        names = spec.row_level.design.names
+        # The rows are checked already, so statsmodels is given only their shape.
+        Model.__init__(self, np.zeros(2), np.zeros((2, len(names))), hasconst=False)
+        y, x = (None, None) if sample is None else (_read_only(sample.y), _read_only(sample.x))
+        self.endog = self.data.endog = self.data.orig_endog = y
+        self.exog = self.data.exog = self.data.orig_exog = x
+        self.k_constant = self.data.k_constant = int(bool({"Intercept", "const"} & set(names)))
+        self.data.ynames, self.data.xnames = spec.response.label, list(names)
+        self.data.param_names = list(spec.param_names)
+        self.formula = spec.formula
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._results_class._open, (state.in_memory(self._setup),)
+
+    @property
+    def s_theta(self) -> pd.DataFrame:
+        """The mask in use: 1 for each free cell of theta. Edit it and pass it to a new model."""
+        level = self._setup.spec.row_level
+        return level.frame(level.mask.astype(int))
+
+    def fit(
+        self,
+        *,
+        method: str = "newton",
+        cov_type: str = "cluster",
+        bias_correction: str | None = None,
+        start_params: Any = None,
+        maxiter: int | None = None,
+        tol: float = TOL,
+        reps: int | None = None,
+        n_jobs: int | None = None,
+        rng: Seed = None,
+        **unknown: Any,
+    ) -> R:
+        """Minimise the integrated check loss.
+
+        Parameters
+        ----------
+        method : {"newton", "bisection"}
+            The damped joint Newton method, or the paper's Appendix B, which reaches the same
+            minimum far more slowly.
+        cov_type : {"cluster", "iqrL", "asymptotic", "bootstrap"}
+            The sandwich over groups, which allows serial correlation; R's formula; the
+            paper's Theorem 1; or resampled groups.
+        bias_correction : {None, "simulation", "analytic", "jackknife"}
+            Removes the bias that estimating an effect from few rows causes. Panel models only.
+        start_params : array_like, optional
+            The free cells, in the order of ``params``. The loss is convex, so they affect
+            only the time taken.
+        maxiter : int, optional
+            The most iterations: by default 500 for Newton's method and 5,000 for bisection.
+        tol : float
+            The fit has converged when the gradient is this small, in units near its own
+            sampling error.
+        reps : int, optional
+            Replicates: by default 200 for the bootstrap, and 20 for the correction by
+            simulation. A value given here serves both.
+        n_jobs : int, optional
+            Cores to use; -1 is all of them. By default, passes over large data use all that
+            the environment allows, and replicates follow ``joblib.parallel_config``. The
+            result does not depend on it.
+        rng : int or Generator, optional
+            Seeds the replicates.
+        **unknown
+            Refused, with the right spelling.
+
+        Returns
+        -------
+        QRCMResults or PanelQRCMResults
+            The fit.
+        """
+        refuse_keywords(self.fit, unknown)
+        settings = Settings(
+            method=method,
+            cov_type=cov_type,
+            bias_correction=bias_correction,
+            start_params=start_params,
+            maxiter=maxiter,
+            tol=tol,
+            reps=reps,
+            n_jobs=n_jobs,
+            rng=rng,
+        )
+        return self._results_class(self, Analysis(self._setup, estimate(self._setup, settings)))
+
+    def predict(self, params: Any, exog: Any = None, q: Quantiles = 0.5) -> Any:
+        """Return x'beta(q) at any parameters. The results' ``predict`` does more.
+
+        Parameters
+        ----------
+        params : array_like
+            The free cells, in the order of the results' ``params``.
+        exog : DataFrame or array_like, optional
+            New rows; by default those of the model.
+        q : float or array_like
+            Quantiles between 0 and 1.
+
+        Returns
+        -------
+        Series or DataFrame
+            A Series for one quantile, and otherwise a column for each.
+        """
+        spec, quantiles = self._setup.spec, check_quantiles(q)
+        if np.shape(params) != (len(spec.param_names),):
+            raise InputError(f"params must have a value for each of {listing(spec.param_names)}.")
+        level, rows = spec.level(1), self._setup.read_rows(exog, None, None, Request((1,)))
+        theta = level.matrix(np.asarray(params, float)[spec.place(1)])
+        return rows.by_quantile(rows.designs[1] @ theta @ level.basis(quantiles).T, q)

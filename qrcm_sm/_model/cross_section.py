@@ -1,0 +1,110 @@
+"""The cross-sectional model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._messages import refuse_keywords
+from .._results.results import QRCMResults
+from .._spec.setup import Setup
+from .._spec.specification import Options, from_arrays, from_formula
+from .base import BaseModel
+
+
+class QRCM(BaseModel[QRCMResults]):
+    """The cross-sectional model y = x'beta(U), from arrays. `iqr` takes a formula.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like
+        The design matrix. As elsewhere in statsmodels, no intercept is added.
+    bu, s_theta, weights, groups, missing : optional
+        As in `iqr`.
+    **unknown
+        Refused, with the right spelling.
+    """
+
+    _results_class = QRCMResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        bu: str | Mapping[Any, str] = "slp(u, 3)",
+        s_theta: Any = None,
+        weights: Any = None,
+        groups: Any = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> None:
+        refuse_keywords(QRCM.__init__, unknown)
+        options = Options(
+            panel=False, groups=groups, bu=bu, s_theta=s_theta, weights=weights, missing=missing
+        )
+        self._attach(Setup.of(*from_arrays(endog, exog, None, options)))
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, **options: Any) -> QRCM:
+        """Build the model from a formula, with the arguments of `iqr`."""
+        return iqr(formula, data, **options)
+
+
+def iqr(
+    formula: str,
+    data: Any,
+    *,
+    bu: str | Mapping[Any, str] = "slp(u, 3)",
+    s_theta: Any = None,
+    weights: Any = None,
+    groups: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    **unknown: Any,
+) -> QRCM:
+    """Build the cross-sectional model y = x'beta(U) from a formula.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ x"``.
+    data : DataFrame
+        As in `iqrL`.
+    bu, s_theta, weights : optional
+        As in `iqrL`.
+    groups : str or array_like, optional
+        Clusters for the covariance. They do not change the estimates.
+    subset, missing : optional
+        As in `iqrL`.
+    **unknown
+        Refused, with the right spelling.
+
+    Returns
+    -------
+    QRCM
+        The model. Call its ``fit``.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import qrcm_sm as qr
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> qr.iqr("foodexp ~ income", engel, bu="qnorm(u)").fit().theta.round(2)
+                   1  qnorm(u)
+    Intercept  87.07    -19.67
+    income      0.55      0.12
+    """
+    refuse_keywords(iqr, unknown)
+    options = Options(
+        panel=False,
+        groups=groups,
+        bu=bu,
+        s_theta=s_theta,
+        weights=weights,
+        missing=missing,
+        subset=subset,
+    )
+    return QRCM._around(Setup.of(*from_formula(formula, data, options)))

@@ -1,0 +1,1 @@
+"""What is asked of a fit: coefficients, tests, predictions and checks."""

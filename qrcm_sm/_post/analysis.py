@@ -1,0 +1,109 @@
+"""A fit with the model that it came from: the record that every question is put to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .._fit.record import Fit
+from .._spec.setup import Setup
+from .._spec.specification import Specification
+from .._types import Array
+from .coefficients import Coefficients
+from .distribution import Fitted
+from .predict import effect_noise
+
+
+@dataclass(frozen=True)
+class Digest:
+    """What is computed from the rows, and kept when they are not."""
+
+    effect_noise: Array | None
+    crossing_lengths: list[list[float]]
+    fingerprint: int
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Estimates, their model, and what follows from both when first asked for."""
+
+    setup: Setup
+    fit: Fit
+    digests: tuple[Digest, ...] = ()
+    """Given for a loaded fit, or one without rows: its own, then its uncorrected one's."""
+
+    @property
+    def spec(self) -> Specification:
+        """The model's description."""
+        return self.setup.spec
+
+    @cached_property
+    def uncorrected(self) -> Analysis | None:
+        """The same before the bias correction, if there was one."""
+        plain = self.fit.uncorrected
+        return None if plain is None else Analysis(self.setup, plain, self.digests[1:])
+
+    @cached_property
+    def effect_noise(self) -> Array | None:
+        """Each effect's standard error, were theta and phi known."""
+        if self.digests:
+            return self.digests[0].effect_noise
+        return effect_noise(self.setup.prepared, self.fit) if self.spec.panel else None
+
+    @cached_property
+    def crossing_lengths(self) -> list[list[float]]:
+        """By level: the share of rows that cross, and the mean length."""
+        if self.digests:
+            return self.digests[0].crossing_lengths
+        lengths = (self.fitted(level.number).falls()[:, 0] for level in self.spec.levels)
+        return [[float((length > 0).mean()), float(length.mean())] for length in lengths]
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """A number that tells the rows' responses and weights, in whatever order."""
+        if self.digests:
+            return self.digests[0].fingerprint
+        sample = self.setup.sample
+        rounded = sample.weights.astype(np.float32)
+        return int((pd.util.hash_array(sample.y) * (pd.util.hash_array(rounded) | 1)).sum())
+
+    def digested(self) -> Analysis:
+        """Return the same, with all that needs the rows worked out."""
+        own = Digest(self.effect_noise, self.crossing_lengths, self.fingerprint)
+        others = self.uncorrected.digested().digests if self.uncorrected else ()
+        return replace(self, digests=(own, *others))
+
+    def without_rows(self) -> Analysis:
+        """Return what summaries and predictions for new rows need."""
+        plain = self.fit.uncorrected and replace(self.fit.uncorrected, u=None)
+        fit = replace(self.fit, u=None, uncorrected=plain)
+        return Analysis(self.setup.without_rows(), fit, self.digested().digests)
+
+    def coefficients(self, number: int) -> Coefficients:
+        """Return a level's free cells with their covariance."""
+        level, place = self.spec.level(number), self.spec.place(number)
+        cov = replace(self.fit.cov, root=self.fit.cov.root[place])
+        return Coefficients(level, self.fit.params[place], cov)
+
+    def fitted(self, number: int) -> Fitted:
+        """Return the quantile functions of the fitted rows, or at level 2 of the groups."""
+        found, sample = self.coefficients(number), self.setup.sample
+        x = sample.x if number == 1 else sample.z
+        return Fitted(found.level, x @ found.level.matrix(found.params), self.fit.unit)
+
+    def criteria(self) -> pd.DataFrame:
+        """Return the loss, the free parameters, AIC and BIC, by level."""
+        spec, loss = self.spec, np.array(self.fit.losses)
+        free = np.array([level.mask.sum() for level in spec.levels])
+        count = np.array([spec.nobs, spec.n_groups])[: len(loss)]
+        log_loss = np.log(np.maximum(loss, 1e-300))
+        columns = {
+            "loss": loss,
+            "parameters": free,
+            "aic": log_loss + free / count,
+            "bic": log_loss + free * np.log(count) / (2 * count),
+        }
+        return pd.DataFrame(columns, pd.Index(range(1, len(loss) + 1), name="level"))

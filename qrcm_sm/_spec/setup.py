@@ -1,0 +1,67 @@
+"""A model without its statsmodels face: a specification, and its rows if they are kept."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from statsmodels.tools.sm_exceptions import CollinearityWarning
+
+from .._messages import InputError, RemovedDataError, listing, warn
+from .new_rows import NewRows, Request, fitted_rows, new_rows
+from .prepare import Prepared, prepare
+from .sample import Sample
+from .specification import Specification
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that a fit starts from."""
+
+    spec: Specification
+    kept: Sample | None
+    """None once ``remove_data`` has discarded the rows."""
+
+    @classmethod
+    def of(cls, spec: Specification, sample: Sample) -> Setup:
+        """Check a new model, and take out of it what its data cannot identify."""
+        prepared = prepare(spec, sample)
+        if prepared.spec.aliased:
+            absorbed = ", or absorbed by the unpenalised effects" if spec.unpenalised else ""
+            warn(
+                f"Dropped {listing(prepared.spec.aliased)}: collinear with other covariates or "
+                f"basis functions{absorbed}. Remove the redundant term, or exclude these cells "
+                "in the mask.",
+                CollinearityWarning,
+            )
+        setup = cls(prepared.spec, sample)
+        vars(setup)["prepared"] = prepared
+        return setup
+
+    @property
+    def sample(self) -> Sample:
+        """The rows, or an error that says where they went."""
+        if self.kept is None:
+            raise RemovedDataError(
+                "This needs the rows that were fitted, which remove_data() discarded. "
+                "Pass new rows where the method takes them, or fit the model again."
+            )
+        return self.kept
+
+    @cached_property
+    def prepared(self) -> Prepared:
+        """The solver's problem."""
+        return prepare(self.spec, self.sample)
+
+    def without_rows(self) -> Setup:
+        """Return what can still describe new rows."""
+        return Setup(self.spec, None)
+
+    def read_rows(self, exog: Any, exog_z: Any, groups: Any, request: Request) -> NewRows:
+        """Return the user's new rows, or else those that were fitted."""
+        if exog is not None or exog_z is not None:
+            return new_rows(self.spec, exog, exog_z, groups, request)
+        if groups is not None:
+            raise InputError("groups labels the rows of exog. Pass exog too, or leave groups out.")
+        return fitted_rows(self.spec, self.sample, request)
