@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from .. import _limits as limits
-from .._language.expression import Expression
-from .._language.functions import BASIS
+from .._language import syntax
+from .._language.expression import Expression, Run
 from .._messages import InputError, show
 from .._solver.table import EDGE, Piecewise, tabulate
 from .._solver.whiten import Whitening, whiten
 from .._types import Array, Mask
+from .families import BASIS, CHECKED
 from .formula import read_basis
 
 # Irregular, and of a length that no list of knots is likely to share.
@@ -35,7 +36,7 @@ class Piece:
     def __call__(self, q: Array) -> Array:
         if self.table is not None:
             return self.table(q)
-        return _columns(Expression(self.label, self.source, ["u", "v", "p"]), q)
+        return _columns(Expression(self.label, self.source, ["u", "v", "p"]), _run(q))
 
 
 @dataclass(frozen=True)
@@ -132,10 +133,8 @@ def _close(a: Array, b: Array) -> bool:
 
 
 def _family(expression: Expression) -> str | None:
-    match expression.tree:
-        case ast.Call(ast.Name(name)) if name != "I":
-            return name
-    return None
+    name = syntax.function_name(expression.tree)
+    return None if name == "I" else name
 
 
 def _column_names(expression: Expression, count: int, taken: list[str]) -> list[str]:
@@ -150,16 +149,19 @@ def _column_names(expression: Expression, count: int, taken: list[str]) -> list[
 
 def _piece(expression: Expression, knots: set[float]) -> tuple[Piece, Array]:
     """Check one expression, and add to `knots` the places where it may have a kink."""
-
-    def watch(value: Any) -> None:
+    run = _run(_PROBE, CHECKED)
+    values = _columns(expression, run)
+    literals = (
+        node.value for node in syntax.walk(expression.tree) if isinstance(node, ast.Constant)
+    )
+    for value in (*literals, *run.seen.values()):
         if isinstance(value, float | list | np.ndarray) and len(knots) < 200:
             numbers = np.asarray(value).ravel()
             if numbers.dtype.kind == "f" and len(numbers) <= limits.BASIS_FUNCTIONS:
                 knots.update(np.round(numbers[np.abs(numbers - 0.5) < 0.4999], 13).tolist())
 
-    values = _columns(expression, _PROBE, watch)
     limits.check_limit(values.shape[1], limits.BASIS_FUNCTIONS, "basis functions", "Use fewer.")
-    some = _columns(expression, _PROBE[5:60:3])
+    some = _columns(expression, _run(_PROBE[5:60:3]))
     if some.shape != values[5:60:3].shape or not np.allclose(some, values[5:60:3], 1e-7, 1e-9):
         raise InputError(
             f"The basis function {show(expression.label)} gives a value at one quantile that "
@@ -169,7 +171,7 @@ def _piece(expression: Expression, knots: set[float]) -> tuple[Piece, Array]:
         return Piece(expression.label, expression.source), values
     # The table outlives the caller's function, and can be saved where that cannot.
     table = _checked_table(
-        lambda q: _columns(expression, q),
+        lambda q: _columns(expression, _run(q)),
         [expression.label] * values.shape[1],
         sorted(knots),
         tol=1e-12,
@@ -179,11 +181,15 @@ def _piece(expression: Expression, knots: set[float]) -> tuple[Piece, Array]:
     return Piece(expression.label, expression.source, table), values
 
 
-def _columns(expression: Expression, q: Array, watch: Callable[[Any], None] | None = None) -> Array:
+def _run(q: Array, functions: Mapping[str, Any] = BASIS) -> Run:
+    return Run(dict.fromkeys("uvp", q.copy()), functions)
+
+
+def _columns(expression: Expression, run: Run) -> Array:
+    q = run.data["p"]
     if not expression.variables or expression.source == "1":
         return np.ones((len(q), 1))
-    q = q.copy()
-    value = expression.evaluate(dict.fromkeys("uvp", q), BASIS, watch=watch)
+    value = expression.evaluate(run)
     try:
         values = np.asarray(value)
     except ValueError:

@@ -8,10 +8,11 @@ from functools import lru_cache
 from typing import Any
 
 from .. import _limits as limits
-from .._language.expression import Expression, syntax_tree
-from .._language.functions import BASIS
+from .._language.expression import Expression
+from .._language.syntax import parse
 from .._language.tokens import Token, as_python, as_typed, is_binary, split, tokenize
 from .._messages import InputError, show
+from .families import BASIS
 
 ARGUMENT = {1: "u", 2: "v"}
 OPTION = {1: "bu", 2: "cv"}
@@ -31,7 +32,7 @@ def read_basis(text: Any, level: int, names: Mapping[str, Any]) -> list[Expressi
     visible.pop(ARGUMENT[3 - level], None)
     found = []
     for label, source in _pieces(text, level):
-        expression = Expression(label, source).bind(arguments, arguments, BASIS, visible)
+        expression = Expression(label, source).bind(arguments, BASIS, visible)
         if not expression.variables and label != CONSTANT:
             raise InputError(
                 f"{show(label)} in {OPTION[level]} does not depend on {arguments[0]}. A top-level "
@@ -43,7 +44,7 @@ def read_basis(text: Any, level: int, names: Mapping[str, Any]) -> list[Expressi
 
 @lru_cache(maxsize=256)
 def _names(text: str, level: int) -> frozenset[str]:
-    trees = (syntax_tree(source, label) for label, source in _pieces(text, level))
+    trees = (parse(source, label) for label, source in _pieces(text, level))
     return frozenset(n.id for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Name))
 
 
@@ -71,7 +72,8 @@ def _pieces(text: str, level: int) -> tuple[tuple[str, str], ...]:
         raise InputError(f"{show(text)} both asks for the constant and removes it. Keep one.")
     limits.check_limit(len(pieces), limits.BASIS_FUNCTIONS, "basis functions", "Use fewer.")
     constant = said.pop() if said else level == 1
-    return (*[(CONSTANT, "1")] * constant, *((label, source) for source, label in pieces.items()))
+    functions = tuple((label, source) for source, label in pieces.items())
+    return ((CONSTANT, "1"), *functions) if constant else functions
 
 
 def _ends_in_minus_one(tokens: list[Token]) -> bool:

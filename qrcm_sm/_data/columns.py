@@ -1,21 +1,18 @@
-"""Read the user's table: find columns, mark missing values, and settle on plain dtypes."""
+"""Read the user's table: find its columns, and pair other vectors with its rows."""
 
 from __future__ import annotations
 
-import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._messages import InputError, listing, show, suggestion
-from .._types import Mask
-
-_NUMBER_LIKE = re.compile(
-    r"[\s<>~(]*[-+−]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[\s%$€£)*]*"
-)
+from .._types import Indices, Mask
+from .labels import combined_key
+from .values import without_stata_codes
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -65,6 +62,9 @@ class Columns:
     def __iter__(self) -> Iterator[Any]:
         return iter(self._known)
 
+    def __len__(self) -> int:
+        return len(self._known)
+
     def __contains__(self, name: Any) -> bool:
         if name in self._keys or _fold(name) in self._keys:
             return True
@@ -87,7 +87,35 @@ class Columns:
         column = self.frame[key]
         if column.ndim > 1:
             raise InputError(f"The data have several columns named {show(name)}. Rename them.")
-        return column
+        return without_stata_codes(column)
+
+    def key(self, value: Any, what: str) -> pd.Series:
+        """Return `aligned`, or the combination of several columns: by name, or in a frame."""
+        if isinstance(value, pd.DataFrame) and value.shape[1] > 1:
+            return combined_key([self.aligned(part, what) for _, part in value.items()])
+        if isinstance(value, list | tuple) and 1 < len(value) != len(self.frame):
+            # Far more entries than columns are labels for the rows, of the wrong length.
+            few = len(value) <= len(self._known)
+            if few and all(isinstance(v, str | pd.Series | np.ndarray) for v in value):
+                return combined_key([self.aligned(part, what) for part in value])
+        return self.aligned(value, what)
+
+    def combined(self, names: Sequence[Any]) -> pd.Series:
+        """Return one column, or the key that several make."""
+        return self[names[0]] if len(names) == 1 else combined_key([self[name] for name in names])
+
+    def places(self, index: pd.Index, what: str) -> Indices | slice:
+        """Return where each of the data's rows lies in another index."""
+        if index.equals(self.frame.index):
+            return slice(None)
+        unique = index.is_unique and index.nlevels == self.frame.index.nlevels
+        where = index.get_indexer(self.frame.index) if unique else np.array([-1])
+        if (where < 0).any():
+            raise InputError(
+                f"The index of {what} does not match the data's, so the rows cannot be paired. "
+                f"Give it the data's index, or pass {what}.to_numpy() to pair by position."
+            )
+        return where
 
     def aligned(self, value: Any, what: str) -> pd.Series:
         """Return a column name, array or Series as one value for each row."""
@@ -97,17 +125,12 @@ class Columns:
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
         if isinstance(value, pd.Series):
-            if value.index.equals(index):
-                return value
-            unique = value.index.is_unique and value.index.nlevels == index.nlevels
-            where = value.index.get_indexer(index) if unique else np.array([-1])
-            if (where < 0).any():
-                raise InputError(
-                    f"The index of {what} does not match the data's, so the rows cannot be paired. "
-                    f"Give it the data's index, or pass {what}.to_numpy() to pair by position."
-                )
-            return value.iloc[where]
-        if isinstance(value, list) and len(value) == 1 != len(index) and isinstance(value[0], str):
+            return without_stata_codes(value.iloc[self.places(value.index, what)])
+        if (
+            isinstance(value, list | tuple)
+            and len(value) == 1 != len(index)
+            and isinstance(value[0], str)
+        ):
             return self[value[0]]
         if isinstance(value, np.ma.MaskedArray) and value.ndim == 1:
             value = value.tolist()
@@ -119,147 +142,8 @@ class Columns:
                 f"{what} must have one value for each of the {len(index):,} rows. With a "
                 "formula, it may also be the name of one column."
             )
-        return pd.Series(value.to_flat_index() if isinstance(value, pd.MultiIndex) else value)
-
-
-def is_missing(column: pd.Series) -> Mask:
-    """Mark NaN, None, NA, NaT and blank text, which is Stata's missing string."""
-    kind = column.dtype.kind
-    if kind == "f":
-        return np.isnan(column.to_numpy(float, na_value=np.nan))
-    if _is_numpy_number(column):
-        return np.zeros(len(column), bool)
-    if kind not in "OUS":
-        return column.isna().to_numpy()
-    codes, values = factorize(column)
-    blank = [isinstance(value, str) and not value.strip() for value in values.tolist()]
-    return np.array([*blank, True])[codes]
-
-
-def factorize(column: pd.Series) -> tuple[Any, pd.Index]:
-    """Return codes, with -1 for missing, and the values in order of appearance."""
-    try:
-        return pd.factorize(column)
-    except (TypeError, NotImplementedError):
-        raise InputError(
-            f"The column {show(column.name)} holds lists or other containers. "
-            "Give it one number or label in each row."
-        ) from None
-
-
-def plain(column: pd.Series) -> pd.Series:
-    """Copy a column to float64, int64, bool, categorical, datetime or object."""
-    kind = column.dtype.kind
-    if isinstance(column.dtype, pd.CategoricalDtype) or kind in "mMc":
-        return column.reset_index(drop=True).copy()
-    if kind not in "biuf":
-        values = column.to_numpy(object, na_value=np.nan)
-        kind = {
-            "integer": "i",
-            "boolean": "b",
-            **dict.fromkeys(("floating", "mixed-integer-float", "decimal"), "f"),
-        }.get(pd.api.types.infer_dtype(values), "O")
-        column = pd.Series(values, name=column.name, dtype=object, copy=True)
-        if kind == "O":
-            return column
-    if kind in "iu" and _is_huge(column):
-        # Such numbers are identifiers, which floats would merge.
-        return column.reset_index(drop=True).copy()
-    if kind == "f" or (not _is_numpy_number(column) and column.hasnans):
-        values = column.to_numpy(float, na_value=np.nan, copy=True)
-    else:
-        values = column.to_numpy(bool if kind == "b" else np.int64, copy=True)
-    return pd.Series(values, name=column.name, copy=False)
-
-
-def _is_numpy_number(column: pd.Series) -> bool:
-    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
-
-
-def _is_huge(column: pd.Series) -> bool:
-    return column.dtype.kind != "i" and bool((column.dropna().abs() >= 2**63).any())
-
-
-def is_temporal(column: pd.Series) -> bool:
-    """Tell whether a column holds dates or spans, which are neither numbers nor labels."""
-    return pd.api.types.infer_dtype(column).startswith(("date", "time", "period"))
-
-
-def refuse_text_numbers(column: pd.Series, label: str) -> None:
-    """Refuse a column of text in which most values look like numbers."""
-    if column.dtype != object or is_temporal(column):
-        return
-    codes, values = factorize(column)
-    texts = [str(value) for value in values]
-    like = np.array([bool(_NUMBER_LIKE.fullmatch(text)) for text in texts], bool)
-    if not len(texts) or max(like.mean(), like[codes].mean()) <= 0.5:
-        return
-    unreadable = pd.to_numeric(pd.Series(texts), errors="coerce").isna().to_numpy()
-    raise InputError(
-        f"{label!r} holds numbers as text, such as {show(texts[int(np.argmax(unreadable))])}. "
-        "Convert it with pandas.to_numeric, or read the file with decimal=, thousands= or "
-        f"na_values=. If these are labels of categories, write C({label})."
-    )
-
-
-def as_numbers(column: pd.Series, label: str, index: pd.Index) -> Any:
-    """Return a column that must be numeric as finite floats."""
-    if column.dtype.kind not in "biuf":
-        column = plain(column.astype(object) if column.dtype == "category" else column)
-    if column.dtype.kind not in "biuf":
-        refuse_text_numbers(column, label)
-        cure = "Convert it to numbers first."
-        if is_temporal(column):
-            cure = f"Convert it to a number of days or years, or write C({label})."
-        example = show(column.iloc[0])
-        raise InputError(f"{label!r} must be numeric, but holds values such as {example}. {cure}")
-    values = column.to_numpy(float, copy=True)
-    refuse_infinite(values, label, index)
-    return values
-
-
-def refuse_infinite(values: Any, label: str, index: pd.Index) -> None:
-    """Refuse infinite or undefined numbers, naming the first row that has one."""
-    if np.isfinite(values).all():
-        return
-    where = tuple(np.argwhere(~np.isfinite(values))[0])
-    raise InputError(
-        f"{label!r} is {values[where]} in row {show(index[where[0]])}. Correct or drop such rows; "
-        "a logarithm needs positive values. To have a row dropped, make it NaN in the data."
-    )
-
-
-def labelled_codes(column: pd.Series) -> tuple[Any, pd.Index]:
-    """Return codes and the labels that occur, in sorted or categorical order."""
-    if _is_numpy_number(column) and column.is_monotonic_increasing:
-        # Most panels come sorted, and need no hashing.
-        values = column.to_numpy()
-        first = np.append(True, values[1:] != values[:-1])
-        return np.cumsum(first, dtype=np.intp) - 1, pd.Index(values[first])
-    codes, labels = factorize(column)
-    if not labels.is_monotonic_increasing:
-        try:
-            order = labels.argsort()
-        except TypeError:
-            order = np.argsort([f"{type(label).__name__} {label}" for label in labels])
-        codes, labels = np.argsort(order)[codes], labels[order]
-    if isinstance(labels, pd.CategoricalIndex):
-        labels = labels.categories[labels.codes]
-    return codes, labels
-
-
-def find_labels(values: pd.Series, labels: pd.Index, what: str, cure: str = "") -> Any:
-    """Return the place of each value among `labels`, refusing one that is not there."""
-    codes, seen = factorize(values)
-    # A dict, because Python equates 1, 1.0 and True where pandas' indexes do not.
-    places = {label: place for place, label in enumerate(labels.tolist())}
-    for value in seen.tolist():
-        if value not in places:
-            raise InputError(
-                f"{what} has the value {show(value)}, which the model has not seen. "
-                f"Use one of {listing(labels)}.{cure}"
-            )
-    return np.array([places[value] for value in seen.tolist()], np.intp)[codes]
+        flat = value.to_flat_index() if isinstance(value, pd.MultiIndex) else value
+        return without_stata_codes(pd.Series(flat))
 
 
 def row_subset(subset: Any, columns: Columns) -> Mask:

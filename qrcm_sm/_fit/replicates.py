@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -70,14 +70,22 @@ def run_replicates(
     if threaded and n_jobs == 1:
         outputs = (_run_batch(task, seed, batch) for batch in batches)
     else:
-        parallel = joblib.Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
-        outputs = parallel(joblib.delayed(_run_batch)(task, seed, batch) for batch in batches)
+        outputs = _in_parallel(task, seed, batches, n_jobs, backend.supports_return_generator)
     values = []
     with serial_blas(), closing(outputs), _progress(reps, label) as bar:
         for output in outputs:
             values += [value for value in output if value is not None]
             bar.update(len(output))
     return Replicates(values, reps - len(values))
+
+
+def _in_parallel(
+    task: Task, seed: int, batches: list[range], n_jobs: int | None, lazily: bool
+) -> Generator[list[Any], None, None]:
+    """Yield the batches' values: as they come, if the backend can hand them over so."""
+    form = "generator" if lazily else "list"
+    parallel = joblib.Parallel(n_jobs, prefer="threads", return_as=form, batch_size=1)
+    yield from parallel(joblib.delayed(_run_batch)(task, seed, batch) for batch in batches)
 
 
 def _run_batch(task: Task, seed: int, numbers: range) -> list[Any]:

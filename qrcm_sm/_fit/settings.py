@@ -38,7 +38,11 @@ def check_settings(settings: Settings, prepared: Prepared) -> Settings:
         raise InputError(f"tol must be a small positive number, not {show(settings.tol)}.")
     if correction and not prepared.spec.panel:
         raise InputError("iqr estimates no effects, so it has no such bias. Drop bias_correction.")
+    if correction in ("simulation", "analytic"):
+        prepared.spec.refuse_dynamic(f"The {correction} correction", "Use 'jackknife'.")
     if correction == "jackknife":
+        if prepared.spec.unordered_time:
+            raise InputError(f"The jackknife splits by time. {prepared.spec.unordered_time}")
         check_splittable(prepared.problem.layout)
         if settings.cov_type not in ("cluster", "bootstrap"):
             raise InputError(

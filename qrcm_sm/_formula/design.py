@@ -1,64 +1,93 @@
-"""A level's design matrix, and the recipe that rebuilds it on new data."""
+"""A level's design matrix. patsy codes and builds it, from a recipe that can be saved."""
 
 from __future__ import annotations
 
-import ast
 import math
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import product
+from collections import OrderedDict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from patsy.builtins import C
 
 from .. import _limits as limits
-from .._data.columns import (
-    as_numbers,
-    find_labels,
-    is_temporal,
-    labelled_codes,
-    plain,
-    refuse_infinite,
-    refuse_text_numbers,
-)
-from .._language.expression import Expression
-from .._messages import InputError, listing, show, warn
+from .._data.columns import Columns, as_frame
+from .._data.values import refuse_infinite
+from .._messages import InputError, listing, show
 from .._types import Array
-from .transforms import COVARIATE, Categories
+from .factor import Factor
+from .panel import Panel
+from .reading import read_factors
+from .table import Table, complete
 
 INTERCEPT = "Intercept"
-_HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|isnan|notna|notnull|is_na|nan_to_num)\b")
-_SUFFIX = re.compile(r"(\[(?:[A-Z]\.)?)(.*)(\])")
+# patsy writes one column at a time, which is quick only while the rows stay in the cache.
+_BLOCK_CELLS = 2**20
+_NOTHING_MISSING = patsy.NAAction(NA_types=[])
 
-Data = Mapping[str, pd.Series]
+Keys = Mapping[str, tuple[Any, ...]]
+"""For "groups" and "time", the names of their columns."""
+Block = tuple[tuple[int, Any], ...]
+"""A run of columns: the product of some factors, each with its ``ContrastMatrix`` or None."""
 
 
-@dataclass(frozen=True)
-class Factor:
-    """An operand of the formula. `levels` is None if it is numeric."""
+def new_table(columns: Columns, keys: Keys, groups: pd.Series | None = None) -> Table:
+    """Return rows to predict for, with the subjects and times that they have."""
+    found = {
+        role: columns.combined(names)
+        for role, names in keys.items()
+        if all(name in columns for name in names)
+    }
+    groups = found.get("groups") if groups is None else groups
+    return Table(columns, Panel(groups, found.get("time"), new=True))
 
-    expression: Expression
-    levels: pd.Index | None = None
-    by_row: bool = True
-    """False if a row's value depends on other rows, as with ``x.rank()``."""
 
-    def values(self, data: Data, index: pd.Index) -> Array:
-        """Return numeric columns, or category codes, on new data."""
-        label = self.expression.label
-        if not self.by_row:
-            raise InputError(
-                f"{show(label)} depends on the other rows of the data, so it would mean something "
-                "else on new data. Make it a column before fitting."
-            )
-        value = _evaluate(self.expression, data, index)
-        if self.levels is None:
-            return _numbers(value, label, index)
-        values = value.values if isinstance(value, Categories) else value
-        return find_labels(_labels(values, label, index), self.levels, show(label))
+class _Coded(dict[Factor, Any]):
+    """Data for patsy in which every factor has its value already."""
+
+
+@dataclass(frozen=True, eq=False)
+class _PatsyFactor:
+    """A `Factor` under patsy's protocol. It has nothing left to learn."""
+
+    factor: Factor
+    keys: Keys
+    origin = None
+
+    def name(self) -> str:
+        return self.factor.label
+
+    code = property(name)
+
+    def __repr__(self) -> str:
+        return f"Factor({self.name()!r})"
+
+    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        if isinstance(data, _Coded):
+            return data[self.factor]
+        factor, table = self.factor, new_table(Columns(as_frame(data)), self.keys)
+        index = table.columns.frame.index
+        found = read_factors([factor], table, lambda gaps: complete(gaps, len(index)))
+        numeric = factor.levels is None
+        full = np.full((len(index), factor.width), np.nan) if numeric else np.full(len(index), -1)
+        if found.keep.any():
+            full[found.keep] = factor.coded(found.values[factor], index[found.keep])
+        return _for_patsy(factor, full)
+
+
+def _for_patsy(factor: Factor, coded: Array) -> Any:
+    """Return codes as a Categorical, the one form that patsy does not read row by row."""
+    if factor.levels is None:
+        return coded
+    levels = pd.Index(factor.levels.tolist(), dtype=object, tupleize_cols=False)
+    return pd.Categorical.from_codes(coded, levels)
 
 
 @dataclass(frozen=True)
@@ -69,77 +98,147 @@ class Design:
     terms: tuple[str, ...]
     """For each column, the label under which it is tested."""
     factors: tuple[Factor, ...] = ()
-    blocks: tuple[tuple[tuple[int, Array | None], ...], ...] | None = None
-    """Runs of columns, each a product of factors with their contrasts; None for arrays."""
+    codings: tuple[tuple[tuple[int, ...], tuple[Block, ...]], ...] | None = None
+    """For each term, its factors and its blocks. None for a design given as an array."""
+    offsets: tuple[Factor, ...] = ()
+    keys: Keys = field(default_factory=dict)
 
-    @property
-    def expressions(self) -> list[Expression]:
-        """The expressions that the columns need."""
-        return [factor.expression for factor in self.factors]
+    @cached_property
+    def info(self) -> patsy.DesignInfo:
+        """The recipe as patsy's."""
+        wrapped = [_PatsyFactor(factor, self.keys) for factor in self.factors]
+        terms, infos = OrderedDict(), {}
+        for members, blocks in self.codings or ():
+            terms[patsy.Term([wrapped[f] for f in members])] = [
+                patsy.SubtermInfo(
+                    [wrapped[f] for f, _ in block],
+                    {wrapped[f]: contrast for f, contrast in block if contrast is not None},
+                    self._width(block),
+                )
+                for block in blocks
+            ]
+        for one in (factor for term in terms for factor in term.factors):
+            if (levels := one.factor.levels) is None:
+                infos[one] = patsy.FactorInfo(one, "numerical", {}, one.factor.width)
+            else:
+                infos[one] = patsy.FactorInfo(one, "categorical", {}, None, levels.tolist())
+        return patsy.DesignInfo(list(self.names), infos, terms)
+
+    def _width(self, block: Block) -> int:
+        return math.prod(
+            self.factors[f].width if c is None else c.matrix.shape[1] for f, c in block
+        )
 
     def matrix(self, values: Sequence[Array], index: pd.Index) -> Array:
-        """Multiply the factors' values out. The first factor varies fastest, as in R."""
-        if self.blocks is None:
+        """Return the columns, given each factor's coded values."""
+        if self.codings is None:
             return np.column_stack(values)
-        out, at = np.empty((len(index), len(self.names))), 0
-        for block in self.blocks:
-            columns = np.ones((1, 1))
-            for factor, contrast in block:
-                part = values[factor] if contrast is None else contrast[values[factor]]
-                with np.errstate(over="ignore"):
-                    columns = (part[:, :, None] * columns[:, None, :]).reshape(len(index), -1)
-            if len(block) > 1:
-                refuse_infinite(columns, self.terms[at], index)
-            out[:, at : at + columns.shape[1]] = columns
-            at += columns.shape[1]
+        out = np.ones((len(index), len(self.names)))
+        size = max(_BLOCK_CELLS // len(self.names), 4096)
+        for start in range(0, len(index) if self.info.factor_infos else 0, size):
+            rows = slice(start, start + size)
+            pairs = zip(self.factors, values, strict=True)
+            data = _Coded({factor: _for_patsy(factor, value[rows]) for factor, value in pairs})
+            with np.errstate(over="ignore", invalid="ignore"):
+                (out[rows],) = patsy.build_design_matrices([self.info], data, _NOTHING_MISSING)
+        for term, columns in self.info.term_slices.items():
+            if len(term.factors) > 1:
+                refuse_infinite(out[:, columns], term.name(), index)
         return out
 
+    def offset(self, values: Mapping[Factor, Any], index: pd.Index) -> Array | None:
+        """Return the sum of the offsets, if there are any."""
+        parts = [factor.numbers(values[factor], index, "offset") for factor in self.offsets]
+        return np.sum(parts, axis=0) if parts else None
 
-def required_variables(expressions: Sequence[Expression]) -> list[str]:
-    """Return the variables whose missing values drop a row."""
-    strict = (e for e in expressions if not _HANDLES_MISSING.search(e.source))
-    return list(dict.fromkeys(name for expression in strict for name in expression.variables))
+    def without_rows(self) -> Design:
+        """Return the design without any rows that its factors remember."""
+        factors, offsets = (
+            tuple(f.without_rows() for f in s) for s in (self.factors, self.offsets)
+        )
+        return replace(self, factors=factors, offsets=offsets)
 
-
-def response_values(expression: Expression, data: Data, index: pd.Index, learn: bool) -> Array:
-    """Return the left side of the formula."""
-    value = _evaluate(expression, data, index, learn)
-    if isinstance(value, Categories) or np.shape(value)[1:] not in ((), (1,)):
-        raise InputError(f"The response {show(expression.label)} must be one numeric column.")
-    if learn:
-        _settle_by_row(expression, data, value)
-    return _numbers(value, expression.label, index)[:, 0]
+    def without_columns(self, dropped: Collection[str]) -> Design:
+        """Return the design less some whole terms, or some dummies of a category."""
+        kept, at, codings = np.array([name not in dropped for name in self.names]), 0, []
+        for members, blocks in self.codings or ():
+            left = []
+            for block in blocks:
+                stay, at = kept[at : at + self._width(block)], at + self._width(block)
+                if stay.any() and not stay.all():
+                    (f, contrast), *others = block
+                    if others or contrast is None:
+                        raise InputError(
+                            f"drop_cols takes all of {show(self.terms[at - 1])} or none. To leave "
+                            "out some of its columns, give their rows 0 in s_theta."
+                        )
+                    suffixes = np.array(contrast.column_suffixes)[stay].tolist()
+                    block = ((f, patsy.ContrastMatrix(contrast.matrix[:, stay], suffixes)),)
+                if stay.any():
+                    left.append(block)
+            if left:
+                codings.append((members, tuple(left)))
+        if not kept.any():
+            raise InputError("drop_cols leaves no covariate. Keep the intercept.")
+        names, terms = (tuple(np.array(s, object)[kept]) for s in (self.names, self.terms))
+        return replace(self, names=names, terms=terms, codings=tuple(codings))
 
 
 def learn_design(
-    terms: Sequence[Sequence[Expression]], data: Data, index: pd.Index
+    terms: Sequence[Sequence[Factor]], values: Mapping[Factor, Any], index: pd.Index, keys: Keys
 ) -> tuple[Design, list[Array]]:
-    """Return the recipe for some terms, and its factors' values on `data`."""
-    expressions = list({e.source: e for term in terms for e in term}.values())
-    places = {expression.source: place for place, expression in enumerate(expressions)}
-    learnt = [_learn_factor(expression, data, index) for expression in expressions]
-    factors, values = [entry[0] for entry in learnt], [entry[1] for entry in learnt]
-    members = [[places[e.source] for e in term] for term in terms]
-    _check_width(members, factors, values)
+    """Return the recipe for some terms, and its factors' coded values."""
+    factors = list(dict.fromkeys(factor for term in terms for factor in term))
+    coded = [factor.learn(values[factor], index) for factor in factors]
+    sizes = {f: f.width if f.levels is None else len(f.levels) for f in factors}
+    total = sum(math.prod(sizes[factor] for factor in term) for term in terms)
+    limits.check_limit(total, limits.COLUMNS, "columns", "Use fewer categories or interactions.")
+    refuse_repeats([term[0].label if term else INTERCEPT for term in terms if len(term) < 2])
 
-    names: list[str] = []
-    labels: list[str] = []
-    blocks = []
-    for term, codings in zip(members, _codings(members, learnt), strict=True):
-        for coding in codings:
-            parts = [
-                [
-                    factors[f].expression.label + suffix
-                    for suffix in _suffixes(factors[f], values[f], contrast)
-                ]
-                for f, contrast in coding
-            ]
-            names += [":".join(reversed(name)) or INTERCEPT for name in product(*reversed(parts))]
-            blocks.append(tuple((f, contrast and contrast.matrix) for f, contrast in coding))
-        label = ":".join(factors[f].expression.label for f in term) or INTERCEPT
-        labels += [label] * (len(names) - len(labels))
+    # One row tells patsy all that it needs to choose contrasts of full rank.
+    wrapped, row = {f: _PatsyFactor(f, keys) for f in factors}, _Coded()
+    for factor, value in zip(factors, coded, strict=True):
+        row[factor] = _for_patsy(factor, value[:1])
+        if factor.levels is not None:
+            row[factor] = C(row[factor], C(values[factor]).contrast)
+    ours = [patsy.Term([wrapped[factor] for factor in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders([ours], lambda: [row], patsy.EvalEnvironment([]))
+        info = info.subset(ours)
+    except Exception as error:
+        labels = [factor.label for factor in factors if C(values[factor]).contrast is not None]
+        if not labels:
+            raise InputError("Two covariates have the same name. Rename one of them.") from None
+        raise InputError(f"Check the contrast in {listing(labels)}: {error}") from None
+
+    place = {one: f for f, one in enumerate(wrapped.values())}
+    codings = tuple(
+        (
+            tuple(place[one] for one in term.factors),
+            tuple(
+                tuple((place[one], run.contrast_matrices.get(one)) for one in run.factors)
+                for run in runs
+            ),
+        )
+        for term, runs in info.term_codings.items()
+    )
+    names = _readable(info.column_names, factors)
     refuse_repeats(names)
-    return Design(tuple(names), tuple(labels), tuple(factors), tuple(blocks)), values
+    return Design(tuple(names), term_labels(info), tuple(factors), codings, keys=keys), coded
+
+
+def term_labels(info: patsy.DesignInfo) -> tuple[str, ...]:
+    """Return the name of each column's term."""
+    slices = info.term_name_slices.items()
+    return tuple(term for term, columns in slices for _ in range(columns.stop - columns.start))
+
+
+def _readable(names: list[str], factors: list[Factor]) -> list[str]:
+    """Name a category by its text: patsy takes its repr, which for a date or interval is code."""
+    for level in (v for f in factors if f.levels is not None for v in f.levels.tolist()):
+        if not isinstance(level, str) and repr(level) != str(level):
+            names = [name.replace(f"{level!r}]", f"{level}]") for name in names]
+    return names
 
 
 def refuse_repeats(names: Sequence[str]) -> None:
@@ -147,176 +246,3 @@ def refuse_repeats(names: Sequence[str]) -> None:
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two covariates are both named {repeated!r}. Rename one of them.")
-
-
-def _evaluate(expression: Expression, data: Data, index: pd.Index, learn: bool = False) -> Any:
-    rows = len(index)
-    for name in required_variables([expression]):
-        if data[name].dtype.kind == "f":
-            refuse_infinite(data[name].to_numpy(), name, index)
-    try:
-        value = expression.evaluate(data, COVARIATE, learn=learn)
-    except InputError:
-        for name in expression.variables:
-            refuse_text_numbers(data[name], name)
-        raise
-    inner = value.values if isinstance(value, Categories) else value
-    arrays = np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.Categorical
-    if (
-        not isinstance(inner, arrays)
-        or inner.shape[:1] != (rows,)
-        or inner.ndim > 2
-        or 0 in inner.shape[1:]
-    ):
-        raise InputError(
-            f"{show(expression.label)} does not give one value for each of the {rows:,} rows. "
-            "Use columns of the data, and check the spelling of their names."
-        )
-    return value
-
-
-def _numbers(value: Any, label: str, index: pd.Index) -> Array:
-    columns = [value] if value.ndim == 1 else list(np.asarray(value).T)
-    found = [as_numbers(pd.Series(column), label, index) for column in columns]
-    return found[0][:, None] if len(found) == 1 else np.column_stack(found)
-
-
-def _labels(values: Any, label: str, index: pd.Index) -> pd.Series:
-    if values.ndim != 1:
-        raise InputError(f"{show(label)} must be a single column to be categorical.")
-    column = plain(pd.Series(values))
-    if column.hasnans:
-        row = index[int(np.argmax(column.isna().to_numpy()))]
-        raise InputError(f"{show(label)} has no category in row {show(row)}. Give it one.")
-    # Whole numbers turn to floats beside a NaN, and should keep their labels.
-    if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
-        return column.astype(np.int64)
-    return column
-
-
-def _learn_factor(expression: Expression, data: Data, index: pd.Index) -> tuple[Factor, Array, Any]:
-    """Return the factor, its values, and its contrast if it is categorical."""
-    value, label = _evaluate(expression, data, index, learn=True), expression.label
-    by_row = _settle_by_row(expression, data, value)
-    if not isinstance(value, Categories):
-        if value.ndim == 1 and value.dtype.kind not in "iuf":
-            value = plain(pd.Series(value))
-        if value.ndim > 1 or value.dtype.kind not in "bOU" or is_temporal(value):
-            return Factor(expression, None, by_row), _numbers(value, label, index), None
-        refuse_text_numbers(value, label)
-        value = Categories(value)
-    column = _labels(value.values, label, index)
-    if value.levels is None:
-        codes, levels = labelled_codes(column)
-    else:
-        levels = pd.Index(np.atleast_1d(value.levels)).unique()
-        codes = find_labels(column, levels, show(label))
-    limits.check_limit(
-        len(levels),
-        limits.COLUMNS,
-        f"categories in {show(label)}",
-        "If it identifies subjects, pass it as groups= and leave it out of the formula.",
-    )
-    if len(levels) == 1:
-        warn(
-            f"{show(label)} has the one value {show(levels[0])}, so its effect cannot be "
-            "estimated and it is dropped. Remove it from the formula.",
-            SpecificationWarning,
-        )
-    warn_near_duplicates(levels, label)
-    return Factor(expression, levels, by_row), codes, value.contrast
-
-
-def warn_near_duplicates(labels: pd.Index, what: str) -> None:
-    """Warn of labels that differ only in white space, or as a number and its text."""
-    if labels.dtype.kind not in "OU":
-        return
-    seen: dict[str, Any] = {}
-    for label in labels.tolist():
-        if (twin := seen.setdefault(str(label).strip(), label)) is not label:
-            warn(
-                f"{what!r} has both {listing([twin, label])}, which are taken as different labels. "
-                "If they are the same, clean the column with .astype(str).str.strip().",
-                SpecificationWarning,
-            )
-            return
-
-
-def _settle_by_row(expression: Expression, data: Data, value: Any) -> bool:
-    """Tell whether an expression can serve on new data, and if not release what it captured.
-
-    That may be rows of data, such as a matrix of the caller's, which must not be saved.
-    """
-    by_row = _is_by_row(expression, data, value)
-    if not by_row:
-        expression.captured.clear()
-    return by_row
-
-
-def _is_by_row(expression: Expression, data: Data, value: Any) -> bool:
-    """Tell whether some rows, evaluated on their own, give the same values."""
-    tree = expression.tree
-    if not (
-        expression.captured
-        or any(isinstance(n, ast.Attribute | ast.Subscript) for n in ast.walk(tree))
-    ):
-        return True
-    whole = np.asarray(value.values if isinstance(value, Categories) else value)
-    rows = np.arange(len(whole) // 2, len(whole))[:100:3]
-    some = {name: data[name].iloc[rows].reset_index(drop=True) for name in expression.variables}
-    try:
-        again = _evaluate(expression, some, pd.Index(rows))
-        part = np.asarray(again.values if isinstance(again, Categories) else again)
-        if whole.dtype.kind == "f":
-            return bool(np.allclose(part, whole[rows], rtol=1e-9, atol=0))
-        return bool(np.array_equal(part, whole[rows]))
-    except (ValueError, TypeError):
-        return False
-
-
-def _check_width(members: list[list[int]], factors: list[Factor], values: list[Array]) -> None:
-    widths = [
-        value.shape[1] if factor.levels is None else len(factor.levels)
-        for factor, value in zip(factors, values, strict=True)
-    ]
-    total = sum(math.prod(widths[f] for f in term) for term in members)
-    limits.check_limit(total, limits.COLUMNS, "columns", "Use fewer categories or interactions.")
-
-
-def _suffixes(factor: Factor, values: Array, contrast: Any) -> list[str]:
-    if factor.levels is None:
-        return [""] if values.shape[1] == 1 else [f"[{j}]" for j in range(values.shape[1])]
-    # patsy names a level by its repr, which for a date or an interval is code.
-    texts = {repr(v): str(v) for v in factor.levels.tolist() if not isinstance(v, str)}
-    parts = (
-        _SUFFIX.fullmatch(suffix) or (suffix, suffix, "", "") for suffix in contrast.column_suffixes
-    )
-    return [part[1] + texts.get(part[2], part[2]) + part[3] for part in parts]
-
-
-def _codings(
-    members: list[list[int]], learnt: list[tuple[Factor, Array, Any]]
-) -> list[list[list[tuple[int, Any]]]]:
-    """For each term, runs of (factor, contrast). patsy picks contrasts of full rank."""
-    if all(factor.levels is None for factor, _, _ in learnt):
-        return [[[(f, None) for f in term]] for term in members]
-    # One made-up row tells patsy all it needs, and spares it a loop over the data.
-    row = {
-        str(f): np.zeros(1)
-        if factor.levels is None
-        else patsy.builtins.C(factor.levels.tolist()[:1], contrast, factor.levels.tolist())
-        for f, (factor, _, contrast) in enumerate(learnt)
-    }
-    terms = [patsy.Term([patsy.LookupFactor(str(f)) for f in term]) for term in members]
-    try:
-        (info,) = patsy.design_matrix_builders([terms], lambda: [row], patsy.EvalEnvironment([]))
-    except Exception as error:
-        labels = [factor.expression.label for factor, _, contrast in learnt if contrast is not None]
-        raise InputError(f"Check the contrast in {listing(labels)}: {error}") from None
-    return [
-        [
-            [(int(f.name()), run.contrast_matrices.get(f)) for f in run.factors]
-            for run in info.term_codings[term]
-        ]
-        for term in terms
-    ]

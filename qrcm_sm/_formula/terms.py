@@ -1,15 +1,28 @@
-"""The algebra of a model formula: from text to a response and each level's terms."""
+"""From a formula to a response and each level's terms. patsy does the algebra.
+
+It sees each variable or expression as a stand-in, so R's spellings never reach its parser.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
+
+import patsy
+from patsy.infix_parser import Operator, ParseNode
+from patsy.parse_formula import parse_formula as patsy_tree
 
 from .. import _limits as limits
 from .._language.tokens import Token, as_python, as_typed, split, tokenize
 from .._messages import InputError, show
+
+_OPERATORS = {"+", "-", "*", "/", ":", "^", "**", "(", ")", "|", "||"}
+# No terms, to patsy. It takes the place of 0 and 1, which count wherever they stand, as in R.
+_NOTHING = "(_ - _)"
+# R's %in%, which binds between * and the colon.
+_NESTING = Operator("%", 2, 250)
 
 
 class Operand(NamedTuple):
@@ -25,156 +38,202 @@ Term = tuple[Operand, ...]
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. `levels` holds one list of terms, or two after a bar."""
+    """A formula cut at its '~' and '|'."""
 
+    text: str
     response: Operand
-    levels: tuple[tuple[Term, ...], ...]
+    sides: list[list[Token]]
+
+    @classmethod
+    def read(cls, formula: Any) -> Formula:
+        """Cut ``y ~ x | z``, given as text or as patsy's ``ModelDesc``."""
+        text = _describe(formula) if isinstance(formula, patsy.ModelDesc) else formula
+        if not isinstance(text, str):
+            raise InputError(f"The formula must be text such as 'y ~ x | z', not {show(text)}.")
+        halves = split(tokenize(text, "the formula"), "~")
+        if len(halves) != 2:
+            raise InputError(f"The formula {show(text)} needs a response and one '~': 'y ~ x | z'.")
+        if len(split(halves[0], "+")) > 1:
+            raise InputError("The formula takes one response. For a sum, write 'I(a + b) ~ x'.")
+        if len(sides := split(halves[1], "|")) > 2:
+            raise InputError(f"The formula {show(text)} has more than one '|'. Write 'y ~ x | z'.")
+        return cls(text, Operand(as_typed(halves[0]), as_python(halves[0])), sides)
+
+    def terms(self, columns: Container[str], others: Iterable[Any]) -> list[tuple[Term, ...]]:
+        """Return each side's terms in the order typed, interactions last. '.' is the `others`."""
+        known: dict[str, Operand] = {}
+        dots: tuple[list[str], ...] = ([str(name) for name in others], [])
+        return [
+            _Side(self.text, columns, dot, known).terms(side)
+            for side, dot in zip(self.sides, dots, strict=False)
+        ]
 
 
-def parse_formula(text: str) -> Formula:
-    """Parse ``y ~ x | z``, keeping terms in the order typed with interactions last."""
-    if not isinstance(text, str):
-        raise InputError(f"The formula must be text such as 'y ~ x | z', not {show(text)}.")
-    return _parse(text)
+def _describe(description: patsy.ModelDesc) -> str:
+    """Return the text of a ``ModelDesc``, whose factors may hold arithmetic or odd names."""
+
+    def spell(factor: Any) -> patsy.EvalFactor:
+        if isinstance(factor, patsy.EvalFactor):
+            tokens = tokenize(factor.code, "the formula")
+            bare = all(len(split(tokens, sign)) == 1 for sign in ("+", "-", "*", "/", "**", "^"))
+            return factor if bare else patsy.EvalFactor(f"I({factor.code})")
+        name = factor.name()
+        found = factor.eval({}, {name: name}) if isinstance(factor, patsy.LookupFactor) else None
+        if found is None or getattr(found, "contrast", None) or getattr(found, "levels", None):
+            raise InputError(f"Write {name!r} as a patsy.EvalFactor, such as 'C(g, Sum)'.")
+        code = name if name.isidentifier() else f"Q({name!r})"
+        return patsy.EvalFactor(code if found is name else f"C({code})")
+
+    sides = (description.lhs_termlist, description.rhs_termlist)
+    spelt = ([patsy.Term(map(spell, term.factors)) for term in side] for side in sides)
+    return patsy.ModelDesc(*spelt).describe()
 
 
-@lru_cache(maxsize=256)
-def _parse(text: str) -> Formula:
-    sides = split(tokenize(text, "the formula"), "~")
-    if len(sides) != 2:
-        raise InputError(f"The formula {show(text)} needs a response and one '~': 'y ~ x | z'.")
-    if len(split(sides[0], "+")) > 1:
-        raise InputError("The formula takes one response. For a sum, write 'I(a + b) ~ x'.")
-    parts = split(sides[1], "|")
-    if len(parts) > 2:
-        raise InputError(f"The formula {show(text)} has more than one '|'. Write 'y ~ x | z'.")
-    known: dict[str, Operand] = {}
-    levels = tuple(_Reader(part, text, known).terms() for part in parts)
-    return Formula(Operand(as_typed(sides[0]), as_python(sides[0])), levels)
+@dataclass
+class _Side:
+    """One right-hand side."""
 
+    text: str
+    columns: Container[str]
+    dot: list[str]
+    known: dict[str, Operand]
+    """By source, in the order of their stand-ins."""
 
-_OPERATORS = {"+", "-", "*", "/", ":", "^", "**", ")", "|", "||"}
-
-
-def _unique(terms: Iterable[Term]) -> list[Term]:
-    found: dict[frozenset[Operand], Term] = {}
-    for term in terms:
-        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
-        limits.check_limit(len(found), limits.COLUMNS, "terms", "Ask for fewer interactions.")
-    return list(found.values())
-
-
-def _cross(left: list[Term], right: list[Term]) -> list[Term]:
-    return _unique(a + b for a in left for b in right)
-
-
-class _Reader:
-    """Recursive descent over one right-hand side."""
-
-    def __init__(self, tokens: list[Token], text: str, known: dict[str, Operand]) -> None:
-        self.tokens, self.text, self.known = tokens, text, known
-        self.at, self.intercept = 0, True
-
-    def terms(self) -> tuple[Term, ...]:
-        terms = self._sum()
-        if self.at < len(self.tokens):
-            self._fail()
+    def terms(self, tokens: list[Token]) -> tuple[Term, ...]:
+        words, intercept = self._without_constants(list(self._words(tokens)))
+        try:
+            tree = _tidy(patsy_tree(" ".join(words), [_NESTING]))
+            self._count(tree.args[0])
+            terms = self._evaluate(tree)
+        except (patsy.PatsyError, RecursionError):
+            self._fail(" at its end" if words[-1] in _OPERATORS - {")"} else "")
+        limits.check_limit(len(terms), limits.COLUMNS, "terms", "Ask for fewer interactions.")
         order = max(map(len, terms), default=0)
         limits.check_limit(order, limits.INTERACTION_ORDER, "variables in a term", "Use fewer.")
-        if not (terms or self.intercept):
+        if not (terms or intercept):
             raise InputError(f"A level of {show(self.text)} has no terms. Keep its intercept.")
-        return (*[()] * self.intercept, *sorted(terms, key=len))
+        return tuple(sorted([(), *terms] if intercept else terms, key=len))
 
-    def _peek(self) -> str:
-        return self.tokens[self.at].text if self.at < len(self.tokens) else ""
-
-    def _take(self, *choices: str) -> str:
-        word = self._peek()
-        if word not in choices:
-            return ""
-        self.at += 1
-        return word
-
-    def _fail(self) -> NoReturn:
-        word = self._peek()
-        if word in ("|", "||") and self.tokens[self.at].depth:
-            group = as_typed(self.tokens[self.at + 1 : self.at + 2])
-            raise InputError(
-                f"lme4's '(... | {group})' is not needed: each group gets an effect. Remove it "
-                f"and pass groups={group!r}. A bar outside brackets starts level 2: 'y ~ x | z'."
-            )
+    def _fail(self, where: str) -> NoReturn:
         raise InputError(
-            f"Cannot read the formula {show(self.text)} at {show(word) if word else 'its end'}. "
-            "Write it as 'y ~ x1 + x2 | z', with arithmetic inside I(...)."
+            f"Cannot read the formula {show(self.text)}{where}. Write it as 'y ~ x1 + x2 | z', "
+            "with arithmetic inside I(...)."
+        ) from None
+
+    def _evaluate(self, tree: ParseNode) -> list[Term]:
+        operands, terms = list(self.known.values()), patsy.ModelDesc.from_formula(tree).rhs_termlist
+        return [tuple(operands[int(f.code[1:])] for f in t.factors) for t in terms if t.factors]
+
+    def _stand_in(self, tokens: Sequence[Token]) -> str:
+        source = as_python(tokens)
+        self.known.setdefault(source, Operand(as_typed(tokens), source))
+        return f"_{list(self.known).index(source)}"
+
+    def _words(self, tokens: list[Token]) -> Iterator[str]:
+        """Yield operators, numbers and stand-ins."""
+        at = 0
+        while at < len(tokens):
+            token, end = tokens[at], at + 1
+            if token.text in ("|", "||"):
+                group = as_typed(tokens[end : end + 1])
+                raise InputError(
+                    f"lme4's '(... | {group})' is not needed: each group gets an effect. Remove "
+                    f"it and pass groups={group!r}. A bar outside brackets starts level 2: "
+                    "'y ~ x | z'."
+                )
+            if token.text == ".":
+                yield from ("(", *self._other_columns(), ")")
+            elif token.text in _OPERATORS or token.kind == "number" or self._nests(tokens, at):
+                yield {"^": "**", "%in%": "%"}.get(token.text, token.text)
+            else:
+                while end < len(tokens) and not self._ends_operand(tokens, end, token.depth):
+                    end += 1
+                yield self._stand_in(tokens[at:end])
+            at = end
+
+    def _other_columns(self) -> list[str]:
+        if not self.dot:
+            raise InputError("'.' stands for no column here. Name the columns.")
+        limits.check_limit(len(self.dot), limits.COLUMNS, "columns", "Name the columns.")
+        names = (
+            Token("name", name, 0, False)
+            if name.isidentifier()
+            else Token("quoted", f"`{name}`", 0, False)
+            for name in self.dot
         )
+        return " + ".join(self._stand_in([name]) for name in names).split()
 
-    def _sum(self) -> list[Term]:
-        terms: list[Term] = []
-        sign = self._take("+", "-") or "+"
-        while sign:
-            if sign == "+":
-                sign = self._take("-") or sign
-            if constant := self._take("0", "1"):
-                self.intercept = (constant == "1") == (sign == "+")
-            elif sign == "+":
-                terms = _unique(terms + self._product())
-            else:
-                removed = set(map(frozenset, self._product()))
-                terms = [term for term in terms if frozenset(term) not in removed]
-            sign = self._take("+", "-")
-        return terms
+    def _ends_operand(self, tokens: list[Token], at: int, depth: int) -> bool:
+        token = tokens[at]
+        if token.text in "()":
+            return token.depth < depth
+        return token.depth == depth and (token.text in _OPERATORS or self._nests(tokens, at))
 
-    def _product(self) -> list[Term]:
-        terms = self._interaction()
-        while operator := self._take("*", "/"):
-            right = self._interaction()
-            if operator == "*":
-                terms = _unique(terms + right + _cross(terms, right))
-            else:
-                terms = _unique(terms + _cross([sum(terms, ())], right))
-        return terms
+    def _nests(self, tokens: list[Token], at: int) -> bool:
+        """Tell R's ``x %in% g``, which nests terms, from ``k %in% c(1, 2)``, which is a test."""
+        if tokens[at].text != "%in%":
+            return False
+        after = [token.text.strip("`") for token in tokens[at + 1 : at + 4]] + ["", "", ""]
+        if after[1] == "(":
+            return after[0] != "c" and after[2].strip("'\"") in self.columns
+        return after[1 if after[0] == "(" else 0] in self.columns
 
-    def _interaction(self) -> list[Term]:
-        terms = self._power()
-        while self._take(":"):
-            terms = _cross(terms, self._power())
-        return terms
+    def _without_constants(self, words: list[str]) -> tuple[list[str], bool]:
+        """Take out 0 and 1, of which the last decides the intercept, and R's unary minus."""
+        kept, intercept, sign = ["("], True, 1
+        for word, following in zip(words, [*words[1:], ")"], strict=False):
+            summand = kept[-1] in ("(", "+", "-")
+            if word in ("+", "-") and summand:
+                sign = -sign if word == "-" else sign
+                kept = [*kept, _NOTHING] if kept[-1] == "(" else kept[:-1]
+                word = "+" if sign > 0 else "-"
+            elif word in ("0", "1") and summand and following in ("+", "-", ")"):
+                word, intercept = _NOTHING, (word == "1") == (sign > 0)
+            elif word[0] in "0123456789." and kept[-1] != "**":
+                self._fail(f" at {word!r}")
+            kept.append(word)
+            sign = -1 if word == "-" else 1
+        if len(kept) == 1:
+            self._fail(" at its end")
+        return kept[1:], intercept
 
-    def _power(self) -> list[Term]:
-        terms = base = self._atom()
-        if self._take("^", "**"):
-            power = self._take(*map(str, range(1, limits.INTERACTION_ORDER + 1)))
-            if len(base) == 1:
+    def _count(self, node: ParseNode) -> int:
+        """Bound the number of terms before patsy lists them, and refuse ``x^2``."""
+        sizes = [self._count(arg) for arg in node.args]
+        a, b = [*sizes, 1, 1][:2]
+        size = {"*": a + b + a * b, ":": a * b, "-": a}.get(node.type, sum(sizes) or 1)
+        if node.type == "**":
+            power = getattr(node.args[1].token, "extra", None) or ""
+            if len(base := self._evaluate(_node("~", node.args[0]))) == 1:
                 label = ":".join(operand.label for operand in base[0])
                 raise InputError(
                     f"In a formula a power means interactions, which leaves {label!r} as it is. "
-                    f"For arithmetic write I({label}^{power or self._peek()})."
+                    f"For arithmetic write I({label}^{power if power[:1].isdigit() else 2})."
                 )
-            if not power:
-                self._fail()
-            for _ in range(int(power) - 1):
-                terms = _unique(terms + _cross(terms, base))
-        return terms
+            orders = range(1, min(int(power), a) + 1) if power.isdecimal() else ()
+            size = sum(math.comb(a, order) for order in orders)
+        # The bound counts a repeated term again, so it is given some room.
+        if size > 20 * limits.COLUMNS:
+            limits.check_limit(size, limits.COLUMNS, "terms", "Ask for fewer interactions.")
+        return size
 
-    def _atom(self) -> list[Term]:
-        if self._take("("):
-            terms = self._sum()
-            if not self._take(")"):
-                self._fail()
-            return terms
-        if self._peek() == ".":
-            raise InputError("'.' for all other columns is not supported. Name the columns.")
-        if self._peek() in {"", *_OPERATORS} or self.tokens[self.at].kind == "number":
-            self._fail()
-        start, depth = self.at, self.tokens[self.at].depth
-        while self._peek() and not self._ends_operand(depth):
-            self.at += 1
-        tokens = self.tokens[start : self.at]
-        source = as_python(tokens)
-        return [(self.known.setdefault(source, Operand(as_typed(tokens), source)),)]
 
-    def _ends_operand(self, depth: int) -> bool:
-        token = self.tokens[self.at]
-        if token.text == ")":
-            return token.depth < depth
-        return token.depth == depth and token.text in _OPERATORS
+def _node(kind: str, *args: ParseNode) -> ParseNode:
+    return ParseNode(kind, None, list(args), None)
+
+
+def _tidy(node: ParseNode) -> ParseNode:
+    """Spell nesting in patsy's operators, and balance sums, for each term of which it recurses."""
+    summands = []
+    while node.type == "+" and len(node.args) == 2:
+        node, last = node.args
+        summands.append(_tidy(last))
+    node.args = [_tidy(arg) for arg in node.args]
+    if node.type == "%":
+        inner, outer = node.args
+        node = _node("-", _node("/", outer, inner), outer)
+    tier = [node, *reversed(summands)]
+    while len(tier) > 1:
+        pairs = zip(tier[::2], tier[1::2], strict=False)
+        tier = [*(_node("+", *pair) for pair in pairs), *tier[len(tier) // 2 * 2 :]]
+    return tier[0]

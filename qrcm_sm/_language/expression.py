@@ -1,94 +1,69 @@
-"""Evaluate one expression of a formula or basis.
-
-Walking the syntax tree here, not through `eval`, lets a column share a name with a
-function, bounds the arithmetic, and records what each call learnt from the data.
-"""
+"""One expression of a formula or basis, with all that it needs to give the same values later."""
 
 from __future__ import annotations
 
 import ast
 import builtins
 import copy
-import operator
+import datetime
+import numbers
 import types
 from collections import ChainMap
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache, reduce
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import patsy
 
 from .. import _limits as limits
-from .._formula.transforms import Transform, from_patsy
 from .._messages import InputError, listing, show, suggestion, user_frame
-from .functions import CONSTANTS, numeric, seq
+from . import operators, syntax
+from .functions import CONSTANTS
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv,
-    ast.Mod: operator.mod,
-    ast.Pow: np.float_power,
-    ast.UAdd: operator.pos,
-    ast.USub: operator.neg,
-    ast.Invert: np.logical_not,
-    ast.Not: np.logical_not,
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-    ast.In: np.isin,
+_BUILTINS = {
+    name: getattr(builtins, name)
+    for name in (
+        *("all", "any", "bool", "dict", "enumerate", "float", "getattr", "int", "len", "list"),
+        *("map", "object", "pow", "range", "reversed", "set", "sorted", "str", "sum", "tuple"),
+        "zip",
+    )
 }
-_BUILTINS = {name: getattr(builtins, name) for name in ("int", "float", "str", "bool", "len")}
+# The others are likely names for a column, and so for a missing one.
+_TYPES = ("bool", "float", "int", "len", "object", "str")
 # Star imports from these bring functions such as log, poly and scale that do not fit here.
 _LIBRARIES = {"math", "builtins", "numpy", "patsy", "formulaic", "scipy", "sklearn", "sympy"}
+_SCALARS = (numbers.Real, str, np.generic, datetime.date, datetime.timedelta, pd.Period)
 
 
-def caller_names() -> Mapping[str, Any]:
-    """Return the variables that the user's calling code can see."""
+def caller_names(eval_env: Any = None) -> Mapping[str, Any]:
+    """Return the variables of the user's calling code, or those that `eval_env` stands for."""
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if eval_env is not None and (not isinstance(eval_env, int) or eval_env < -1):
+        raise InputError("eval_env must be a patsy.EvalEnvironment, a dict, a depth, or -1.")
+    if eval_env == -1:
+        return {}
     frame = user_frame()[0]
+    for _ in range(eval_env or 0):
+        if frame.f_back is None:
+            raise InputError(f"eval_env={eval_env} is deeper than the calls. Use a smaller one.")
+        frame = frame.f_back
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 @lru_cache(maxsize=1024)
-def syntax_tree(source: str, label: str) -> ast.expr:
-    """Parse Python source that `as_python` wrote."""
-    try:
-        tree = ast.parse(source, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(
-            f"Cannot read {show(label)} as an expression. Look for a missing operator or "
-            "comma, and put a column name with spaces in backticks."
-        ) from None
-    tier: list[ast.AST] = [tree]
-    depth = 0
-    while tier := [child for node in tier for child in ast.iter_child_nodes(node)]:
-        depth += 1
-    limits.check_limit(depth, 4 * limits.NESTING, "nested operations", "Make it a column first.")
-    return tree
-
-
-def _name(node: ast.AST) -> str | None:
-    """Return the name that `a`, `a.b` or ``Q("a b")`` spells."""
-    match node:
-        case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
-            return name
-        case ast.Attribute(ast.Name() | ast.Attribute() as owner, attribute):
-            base = _name(owner)
-            return base and f"{base}.{attribute}"
-    return None
+def _resolved(source: str, label: str, variables: tuple[str, ...], modules: frozenset) -> ast.expr:
+    return syntax.resolve(syntax.parse(source, label), variables, modules.__contains__)
 
 
 @dataclass
 class Expression:
-    """An expression with all that it needs to give the same values later."""
+    """Source in Python, and what it has taken from the caller and learnt from the data."""
 
     label: str
     source: str
@@ -96,57 +71,47 @@ class Expression:
     """Names to read from the data."""
     captured: dict[str, Any] = field(default_factory=dict)
     """The caller's values and functions. A function's key ends in ``()``."""
-    learnt: dict[str, Any] = field(default_factory=dict)
-    """By place in the source: a transform's state, or a summary such as ``x.mean()``."""
+    states: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """By place in the source, the attributes of a stateful transform."""
+    summaries: dict[str, Any] = field(default_factory=dict)
+    """By place in the source, a value such as ``x.mean()`` that stands for all the rows."""
 
     @property
     def tree(self) -> ast.expr:
-        """The syntax tree."""
-        return syntax_tree(self.source, self.label)
+        """The syntax tree, with its names resolved."""
+        known = {**CONSTANTS, **self.captured}
+        modules = frozenset(k for k, value in known.items() if isinstance(value, types.ModuleType))
+        return _resolved(self.source, self.label, tuple(self.variables), modules)
 
     def bind(
-        self,
-        variables: Container[str],
-        choices: Iterable[Any],
-        functions: Mapping[str, Any],
-        names: Mapping[str, Any],
+        self, columns: Collection[Any], functions: Mapping[str, Any], names: Mapping[str, Any]
     ) -> Expression:
-        """Find each name among `variables`, then the caller's `names`, then the built-ins."""
+        """Find each name among `columns`, then the caller's `names`, then the built-ins."""
 
-        def visit(node: ast.AST, dotted: bool = False) -> None:
-            name = _name(node)
-            module = dotted and isinstance(
-                names.get(name or "", CONSTANTS.get(name or "")), types.ModuleType
-            )
-            if name is not None and name in variables and not module:
-                if name not in self.variables:
-                    self.variables.append(name)
-            elif isinstance(node, ast.Attribute):
-                visit(node.value, dotted=True)
-            elif name is not None:
-                self._bind_value(name, choices, functions, names)
-            elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-                self._bind_function(node.func.id, functions, names)
-                for child in (*node.args, *node.keywords):
-                    visit(child)
+        def is_module(name: str) -> bool:
+            return isinstance(names.get(name, CONSTANTS.get(name)), types.ModuleType)
+
+        tree = syntax.resolve(syntax.parse(self.source, self.label), columns, is_module)
+        for name in syntax.names(tree):
+            if name.startswith("$"):
+                self.variables.append(name[1:])
+            elif name.endswith("()"):
+                self._bind_function(name.removesuffix("()"), functions, names)
             else:
-                for part in ast.iter_child_nodes(node):
-                    visit(part)
-
-        visit(self.tree)
+                self._bind_value(name, columns, functions, names)
         return self
 
     def _bind_value(
-        self, name: str, choices: Iterable[Any], functions: Mapping[str, Any], names: Mapping
+        self, name: str, choices: Collection[Any], functions: Mapping[str, Any], names: Mapping
     ) -> None:
         if name in names:
             value = names[name]
             if value is not CONSTANTS.get(name, self) and value is not functions.get(name, self):
-                mutable = isinstance(value, list | dict | np.ndarray)
+                mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
                 self.captured[name] = copy.copy(value) if mutable else value
-        elif name not in CONSTANTS and name not in functions and name not in _BUILTINS:
-            known, place = list(choices), f" in {show(self.label)}" * (self.label != name)
-            cure = " Was the file read with the right sep=?" * (len(known) == 1)
+        elif name not in CONSTANTS and name not in functions and name not in _TYPES:
+            known, place = list(choices), "" if self.label == name else f" in {show(self.label)}"
+            cure = " Was the file read with the right sep=?" if len(known) == 1 else ""
             raise InputError(
                 f"Unknown name {name!r}{place}.{suggestion(name, known)} "
                 f"The variables here are {listing(known)}.{cure}"
@@ -165,18 +130,15 @@ class Expression:
                 "Define it before the call, or use one of the built-in functions."
             )
 
-    def evaluate(
-        self,
-        data: Mapping[str, Any],
-        functions: Mapping[str, Any],
-        *,
-        learn: bool = False,
-        watch: Callable[[Any], None] | None = None,
-    ) -> Any:
-        """Return the value on `data`. `watch` sees every intermediate value."""
+    def evaluate(self, run: Run, node: ast.expr | None = None) -> Any:
+        """Return the value of the expression, or of a part of it."""
         try:
             with np.errstate(all="ignore"):
-                return _Walk(self, data, functions, learn, watch).value(self.tree)
+                try:
+                    return self._evaluate(run, node or self.tree, integers=False)
+                except (TypeError, IndexError):
+                    # R's arithmetic gives floats, and ``prices[k - 1]`` needs Python's integers.
+                    return self._evaluate(run, node or self.tree, integers=True)
         except InputError as error:
             raise InputError(f"In {show(self.label)}: {error}") from None
         except Exception as error:
@@ -185,122 +147,119 @@ class Expression:
                 "Check its arguments; a function must take and return whole arrays."
             ) from error
 
+    def _evaluate(self, run: Run, node: ast.expr, integers: bool) -> Any:
+        known = run.given if run.learn else {**self.summaries, **run.given}
+        built_in = ChainMap(run.functions, CONSTANTS, _BUILTINS)  # type: ignore[arg-type]
+        names = {name: built_in.get(name.removesuffix("()")) for name in syntax.names(node)}
+        helpers = {
+            "<arithmetic>": partial(
+                operators.arithmetic, integers=integers, caret="^" in self.label
+            ),
+            "<logic>": operators.logic,
+            "<item>": operators.item,
+            "<slice>": slice,
+            "<call>": partial(self._callable, run),
+            "<has>": known.__contains__,
+            "<get>": known.__getitem__,
+            "<saw>": run.saw,
+        }
+        data = {f"${name}": column for name, column in run.data.items()}
+        environment = patsy.EvalEnvironment([helpers, data, self.captured, names])
+        return environment.eval(syntax.compilable(node))
 
-@dataclass
-class _Walk:
-    expression: Expression
+    def _callable(self, run: Run, place: str, function: Any) -> Callable[..., Any]:
+        """Return what to call in place of `function`: itself, with a guard or with its state."""
+        kind = getattr(function, "__patsy_stateful_transform__", None)
+
+        def guarded(*args: Any, **options: Any) -> Any:
+            if len(args) > function.nin or "out" in options:
+                raise InputError(f"NumPy's {function.__name__} would overwrite its extra argument.")
+            return function(*args, **options)
+
+        def remembered(*args: Any, **options: Any) -> Any:
+            transform, first = kind(), args[0] if args else 0  # type: ignore[misc]
+            if getattr(kind, "by_subject", False):
+                args = (run.panel, *args)
+            else:
+                _check_transform(first, (*args[1:], options.get("df"), options.get("degree")))
+            if run.learn:
+                transform.memorize_chunk(*args, **options)
+                transform.memorize_finish()
+                self.states[place] = dict(vars(transform))
+            vars(transform).update(self.states.get(place, {}))
+            try:
+                found = transform.transform(*args, **options)
+            except NotImplementedError:
+                raise InputError(
+                    "a value lies outside the range that the spline was fitted on. Refit with "
+                    "lower_bound= and upper_bound=, or with ns(), which extrapolates."
+                ) from None
+            plain = isinstance(found, np.ndarray) and found.shape == np.shape(first)[:1]
+            return (
+                pd.Series(found, first.index) if plain and isinstance(first, pd.Series) else found
+            )
+
+        if kind is not None:
+            return remembered
+        return guarded if isinstance(function, np.ufunc) else function
+
+    def remember(self, run: Run, rows: int) -> None:
+        """Keep the summaries that `run` saw, so that new rows do not change them."""
+        for node in syntax.walk(self.tree):
+            at = syntax.place(node)
+            if at not in run.seen or not isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
+                continue
+            self.summaries.pop(at, None)
+            # A table that the data give, such as means by group, is no summary but other rows.
+            table = isinstance(run.seen[at], pd.Series) and syntax.variables(node)
+            if is_summary(run.seen[at], rows) and not table:
+                self.summaries[at] = copy.copy(run.seen[at])
+
+    def forget_unused(self) -> None:
+        """Drop what only went into a summary, which may be rows of data."""
+        used = {syntax.place(node) for node in syntax.walk(self.tree, self.summaries)}
+        names = syntax.names(self.tree, self.summaries)
+        self.captured = {
+            name: value
+            for name, value in self.captured.items()
+            if name in names or isinstance(value, types.ModuleType)
+        }
+        self.summaries = {at: value for at, value in self.summaries.items() if at in used}
+
+
+@dataclass(frozen=True)
+class Run:
+    """What one evaluation has to work with."""
+
     data: Mapping[str, Any]
     functions: Mapping[str, Any]
-    learn: bool
-    watch: Callable[[Any], None] | None
+    learn: bool = False
+    given: Mapping[str, Any] = field(default_factory=dict)
+    """By place, values to use as they are."""
+    panel: Any = None
+    """The rows' subjects and times, for the transforms that ask."""
+    seen: dict[str, Any] = field(default_factory=dict)
+    """By place, every value that was computed."""
 
-    def value(self, node: ast.AST) -> Any:
-        found = self._compute(node)
-        if self.watch:
-            self.watch(found)
-        return found
-
-    def _lookup(self, name: str, key: str) -> Any:
-        if key in self.expression.captured:
-            return self.expression.captured[key]
-        for known in (self.functions, CONSTANTS, _BUILTINS):
-            if name in known:
-                return known[name]
-        raise InputError(f"{name!r} held values for the fitted rows. Make it a column, and refit.")
-
-    def _module(self, name: str | None) -> Any:
-        """Return the module of this name, which before a dot wins over a column."""
-        found = self.expression.captured.get(name or "", CONSTANTS.get(name or ""))
-        return found if isinstance(found, types.ModuleType) else None
-
-    def _compute(self, node: ast.AST) -> Any:
-        name = _name(node)
-        if name in self.expression.variables:
-            return self.data[name]
-        match node:
-            case ast.Attribute(owner, attribute):
-                return getattr(self._module(_name(owner)) or self.value(owner), attribute)
-            case _ if name is not None:
-                return self._lookup(name, name)
-            case ast.Constant(value):
-                return value
-            case ast.BinOp(
-                ast.BinOp(left, ast.Mult() | ast.Div() as op, start), ast.MatMult(), stop
-            ):
-                # R's colon binds more tightly than * and /.
-                return self._arithmetic(op, self.value(left), self._colon(start, stop))
-            case ast.BinOp(start, ast.MatMult(), stop):
-                return self._colon(start, stop)
-            case ast.BinOp(left, op, right):
-                return self._arithmetic(op, self.value(left), self.value(right))
-            case ast.UnaryOp(sign, operand):
-                return _OPERATORS[type(sign)](numeric(self.value(operand)))
-            case ast.BoolOp(logic, values):
-                return reduce(_OPERATORS[type(logic)], map(self.value, values))
-            case ast.Compare(left, comparisons, others):
-                sides = [self.value(side) for side in (left, *others)]
-                tests = zip(comparisons, sides, sides[1:], strict=False)
-                return reduce(np.logical_and, (_OPERATORS[type(op)](a, b) for op, a, b in tests))
-            case ast.Call():
-                return self._call(node)
-            case ast.List(items):
-                return [self.value(item) for item in items]
-            case ast.Tuple(items):
-                return tuple(self.value(item) for item in items)
-            case ast.Dict(keys, values):
-                return {
-                    self.value(k): self.value(v) for k, v in zip(keys, values, strict=True) if k
-                }
-            case ast.Subscript(owner, index):
-                return self.value(owner)[self.value(index)]
-            case ast.Slice(lower, upper, step):
-                return slice(*(part and self.value(part) for part in (lower, upper, step)))
-        raise InputError("this syntax is not supported. Define a function, and call that.")
-
-    def _colon(self, start: ast.AST, stop: ast.AST) -> Any:
-        a, b = self.value(start), self.value(stop)
-        return seq(a, b) if np.ndim(a) == np.ndim(b) == 0 else self._arithmetic(ast.Mult(), a, b)
-
-    def _arithmetic(self, op: ast.operator, a: Any, b: Any) -> Any:
-        if not isinstance(op, ast.Add) and any(map(_is_text, (a, b))):
-            raise InputError("arithmetic needs numbers, not text.")
-        a, b = numeric(a), numeric(b)
-        # A column of values scales each column of a matrix, as in R.
-        if (np.ndim(a), np.ndim(b)) in ((1, 2), (2, 1)) and len(a) == len(b):
-            a, b = (np.asarray(side).reshape(len(side), -1) for side in (a, b))
-        result = _OPERATORS[type(op)](a, b)
-        whole = isinstance(result, float) and abs(result) < 2**53 and result.is_integer()
-        return int(result) if whole else result
-
-    def _call(self, node: ast.Call) -> Any:
-        learnt, place = self.expression.learnt, f"{node.col_offset}:{node.end_col_offset}"
-        if isinstance(node.func, ast.Name):
-            function = self._lookup(node.func.id, node.func.id + "()")
-        else:
-            function = self.value(node.func)
-        if hasattr(function, "__patsy_stateful_transform__"):
-            function = from_patsy(function)
-        if place in learnt and not isinstance(function, Transform):
-            return learnt[place]
-        args = [self.value(arg) for arg in node.args]
-        options = {str(word.arg): self.value(word.value) for word in node.keywords}
-        if isinstance(function, Transform):
-            first = np.asarray(args[0] if args else 0)
-            if first.dtype.kind == "f" and not np.isfinite(first).all():
-                raise InputError("its argument is not finite in some rows. Correct or drop them.")
-            if self.learn:
-                learnt[place] = function.learn(*args, **options)
-            return function.apply(learnt[place], *args, **options)
-        if isinstance(function, np.ufunc) and (len(args) > function.nin or "out" in options):
-            raise InputError(f"NumPy's {function.__name__} would overwrite its extra argument.")
-        result = function(*args, **options)
-        if self.learn and isinstance(result, int | float | np.number):
-            learnt[place] = result
-        return result
+    def saw(self, place: str, value: Any) -> Any:
+        """Record a value, and return it."""
+        self.seen[place] = value
+        return value
 
 
-def _is_text(value: Any) -> bool:
-    return isinstance(value, str) or getattr(getattr(value, "dtype", None), "kind", "") in (
-        "O",
-        "U",
-    )
+def is_summary(value: Any, rows: int) -> bool:
+    """Tell a plain value, or a few, from a column and from any other kind of object."""
+    if isinstance(value, np.ndarray | pd.Series | pd.Index):
+        return np.shape(value)[:1] != (rows,) and value.size <= limits.BASIS_FUNCTIONS
+    if isinstance(value, list | tuple | set):
+        few = rows != len(value) <= limits.BASIS_FUNCTIONS
+        return few and all(isinstance(item, _SCALARS) for item in value)
+    return isinstance(value, _SCALARS)
+
+
+def _check_transform(x: Any, sizes: tuple[Any, ...]) -> None:
+    if np.asarray(x).dtype.kind == "f" and not np.isfinite(np.asarray(x)).all():
+        raise InputError("its argument is not finite in some rows. Correct or drop them.")
+    for size in sizes:
+        if isinstance(size, int | float):
+            limits.check_limit(size, limits.COLUMNS, "spline columns", "Use a smaller df.")

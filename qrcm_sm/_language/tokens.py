@@ -12,20 +12,17 @@ from .._messages import InputError, show
 
 _TOKEN = re.compile(
     r"""(?P<space>\s+)
-    |(?P<string>"(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*')
+    |(?P<string>r?"(?:[^"\\\n]|\\.)*"|r?'(?:[^'\\\n]|\\.)*')
     |(?P<quoted>`[^`]+`)
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?(?!\w))
     |(?P<name>\w[\w\u0300-\u036f]*(?:\.\w[\w\u0300-\u036f]*)*)
-    |(?P<operator>\*\*|//|%%|%/%|%in%|::|&&|\|\||[=!<>]=|[-+*/^:~|&!<>=,.%()\[\]{}])""",
+    |(?P<operator>\*\*|//|%%|%/%|%\*%|%in%|::|&&|\|\||[=!<>]=|[-+*/^:~|&!<>=,.%@()\[\]{}])""",
     re.VERBOSE,
 )
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 # R's logical operators bind less tightly than comparisons, as Python's words do.
 _RESPELT = {
     "^": "**",
-    "%%": "%",
-    "%/%": "//",
-    "%in%": "in",
     "&": "and",
     "&&": "and",
     "|": "or",
@@ -36,6 +33,14 @@ _RESPELT = {
     "NULL": "None",
 }
 _WORDS = {"and", "or", "not", "in", "True", "False", "None"}
+# Each of these is written around its operands, since in R they bind more tightly than *.
+_AROUND = {
+    "%%": ("((", ") % (", "))"),
+    "%/%": ("((", ") // (", "))"),
+    "%in%": ("((", ") in (", "))"),
+    **dict.fromkeys(("%*%", "@"), ("matmul(", ",", ")")),
+}
+_LOOSER = {*"+-*/%<>=,:~", "//", "==", "!=", "<=", ">=", "and", "or", "not", "in", "if", "else"}
 
 
 class Token(NamedTuple):
@@ -101,7 +106,20 @@ def as_typed(tokens: Sequence[Token]) -> str:
 
 
 def as_python(tokens: Sequence[Token]) -> str:
-    """Return Python source with the same meaning."""
+    """Return Python source with the same meaning, in which ``@`` stands for R's colon."""
+    words = _words(tokens)
+    source = list(words)
+    for at, token in enumerate(tokens):
+        if token.text not in _AROUND:
+            continue
+        first, last = (_operand_end(tokens, words, at, step) for step in (-1, 1))
+        before, source[at], after = _AROUND[token.text]
+        source[first], source[last] = before + source[first], source[last] + after
+    return " ".join(filter(None, source))
+
+
+def _words(tokens: Sequence[Token]) -> list[str]:
+    """Respell each token by itself."""
     words: list[str] = []
     opened: list[str] = []
     for at, (kind, text, _, _) in enumerate(tokens):
@@ -111,8 +129,8 @@ def as_python(tokens: Sequence[Token]) -> str:
         elif text in _CLOSING.values():
             opened.pop()
         if "::" in (text, following) and opened[-1:] != ["["]:
-            continue
-        if kind == "quoted":
+            text = ""
+        elif kind == "quoted":
             text = f"Q({text[1:-1]!r})"
         elif kind == "number":
             text = re.sub(r"^0+(?=[0-9])", "", text.removesuffix("L"))
@@ -120,10 +138,35 @@ def as_python(tokens: Sequence[Token]) -> str:
             following == "=" or re.fullmatch(r"[ai]s\..*\(", text + following)
         ):
             text = text.replace(".", "_")
-        elif kind == "name" and text not in _WORDS and any(map(keyword.iskeyword, text.split("."))):
+        elif text in ("if", "else", "is") and is_binary(tokens, at):
+            pass
+        elif kind == "name" and text not in _WORDS and not _is_python_name(text):
             text = f"Q({text!r})"
         elif text == ":" and opened[-1:] not in (["["], ["{"]):
-            # The evaluator reads @ as R's colon: a range of numbers, or a product.
             text = "@"
         words.append(_RESPELT.get(text, text))
-    return " ".join(words)
+    return words
+
+
+def _is_python_name(text: str) -> bool:
+    first, *others = text.split(".")
+    if first[0].isdigit():
+        return True
+    return not any(keyword.iskeyword(part) or part[0].isdigit() for part in (first, *others))
+
+
+def _operand_end(tokens: Sequence[Token], words: Sequence[str], at: int, step: int) -> int:
+    """Return the last token, to the left or the right, of an operand of the operator at `at`."""
+    end, depth, looser = at, tokens[at].depth, _LOOSER
+    # Python's @ is no tighter than *. And "1 * a %in% b" has the same values either way, so it
+    # stays the logical value, labelled [T.True], that programs may name.
+    ones = [token.text for token in tokens[max(at - 3, 0) : at - 1]] == ["1", "*"]
+    if step < 0 and (tokens[at].text == "@" or (tokens[at].text == "%in%" and ones)):
+        looser = _LOOSER - {"*", "/", "//", "%"}
+    while 0 <= (near := end + step) < len(tokens) and tokens[near].depth >= depth:
+        sign = words[near] in ("+", "-") and not is_binary(tokens, near)
+        ends = words[near] in looser or (step > 0 and tokens[near].text in _AROUND)
+        if tokens[near].depth == depth and ends and not sign:
+            break
+        end = near
+    return end

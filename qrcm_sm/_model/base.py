@@ -29,6 +29,11 @@ def _read_only(array: Array) -> Array:
     return view
 
 
+def _snapshot(frame: pd.DataFrame | None) -> pd.DataFrame | None:
+    """Return a frame to which the user may add columns, without copying the rows."""
+    return None if frame is None else frame.copy(deep=False)
+
+
 class BaseModel(Model, Generic[R]):
     """A `Setup` behind the attributes and methods that statsmodels' users expect."""
 
@@ -52,7 +57,23 @@ class BaseModel(Model, Generic[R]):
         self.k_constant = self.data.k_constant = int(bool({"Intercept", "const"} & set(names)))
         self.data.ynames, self.data.xnames = spec.response.label, list(names)
         self.data.param_names = list(spec.param_names)
-        self.formula = spec.formula
+        self.formula = self.data.formula = spec.formula
+        if spec.formula is not None:
+            self.data.frame = None if sample is None else _snapshot(sample.frame)
+            self.data.design_info = self.data.model_spec = spec.row_level.design.info
+            for level in spec.effect_levels:
+                self.data.design_info_z = level.design.info
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        # The setup is never changed in place, so copies can share it.
+        twin = self.__copy__()
+        twin._attach(self._setup)
+        return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._results_class._open, (state.in_memory(self._setup),)
@@ -150,4 +171,5 @@ class BaseModel(Model, Generic[R]):
             raise InputError(f"params must have a value for each of {listing(spec.param_names)}.")
         level, rows = spec.level(1), self._setup.read_rows(exog, None, None, Request((1,)))
         theta = level.matrix(np.asarray(params, float)[spec.place(1)])
-        return rows.by_quantile(rows.designs[1] @ theta @ level.basis(quantiles).T, q)
+        values = rows.designs[1] @ theta @ level.basis(quantiles).T
+        return rows.by_quantile(values if rows.offset is None else values + rows.offset[:, None], q)

@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from patsy import ModelDesc
+
 from .._messages import refuse_keywords
 from .._results.results import QRCMResults
+from .._spec.assemble import Options
+from .._spec.from_arrays import from_arrays
+from .._spec.from_formula import from_formula
 from .._spec.setup import Setup
-from .._spec.specification import Options, from_arrays, from_formula
 from .base import BaseModel
 
 
@@ -48,13 +52,20 @@ class QRCM(BaseModel[QRCMResults]):
         self._attach(Setup.of(*from_arrays(endog, exog, None, options)))
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, **options: Any) -> QRCM:
+    def from_formula(
+        cls,
+        formula: str | ModelDesc,
+        data: Any,
+        subset: Any = None,
+        drop_cols: Any = None,
+        **options: Any,
+    ) -> QRCM:
         """Build the model from a formula, with the arguments of `iqr`."""
-        return iqr(formula, data, **options)
+        return iqr(formula, data, subset=subset, drop_cols=drop_cols, **options)
 
 
 def iqr(
-    formula: str,
+    formula: str | ModelDesc,
     data: Any,
     *,
     bu: str | Mapping[Any, str] = "slp(u, 3)",
@@ -63,21 +74,24 @@ def iqr(
     groups: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    time: Any = None,
+    drop_cols: Any = None,
+    eval_env: Any = None,
     **unknown: Any,
 ) -> QRCM:
     """Build the cross-sectional model y = x'beta(U) from a formula.
 
     Parameters
     ----------
-    formula : str
+    formula : str or ModelDesc
         ``"y ~ x"``.
     data : DataFrame
         As in `iqrL`.
     bu, s_theta, weights : optional
         As in `iqrL`.
-    groups : str or array_like, optional
-        Clusters for the covariance. They do not change the estimates.
-    subset, missing : optional
+    groups : str, list of str or array_like, optional
+        Clusters for the covariance, and the subjects of ``lag``, ``diff`` and ``group_mean``.
+    subset, missing, time, drop_cols, eval_env : optional
         As in `iqrL`.
     **unknown
         Refused, with the right spelling.
@@ -106,5 +120,8 @@ def iqr(
         weights=weights,
         missing=missing,
         subset=subset,
+        time=time,
     )
-    return QRCM._around(Setup.of(*from_formula(formula, data, options)))
+    return QRCM._around(
+        Setup.of(*from_formula(formula, data, options, drop_cols=drop_cols, eval_env=eval_env))
+    )

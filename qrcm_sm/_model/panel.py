@@ -2,16 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar, cast
 
+import numpy as np
 import pandas as pd
+from patsy import ModelDesc
 
-from .._messages import refuse_keywords
+from .._messages import InputError, refuse_keywords
 from .._results.results import PanelQRCMResults
+from .._spec.assemble import Options
+from .._spec.from_arrays import from_arrays
+from .._spec.from_formula import from_formula
 from .._spec.setup import Setup
-from .._spec.specification import Options, from_arrays, from_formula
 from .base import BaseModel
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _third_is_groups(method: F) -> F:
+    """Refuse a subset in the place that it has in most of statsmodels' ``from_formula``."""
+
+    @functools.wraps(method)
+    def checked(*args: Any, **options: Any) -> Any:
+        third = args[3] if len(args) > 3 else None
+        mask = (
+            isinstance(third, list | np.ndarray | pd.Series)
+            and pd.api.types.infer_dtype(third) == "boolean"
+        )
+        if mask or (len(args) > 3 and "groups" in options):
+            raise InputError(
+                "The third argument here is groups. Choose rows by keyword: "
+                "from_formula(formula, data, groups=..., subset=...)."
+            )
+        return method(*args, **options)
+
+    return cast(F, checked)
 
 
 class PanelQRCM(BaseModel[PanelQRCMResults]):
@@ -72,7 +99,10 @@ class PanelQRCM(BaseModel[PanelQRCMResults]):
         self._attach(Setup.of(*from_arrays(endog, exog, exog_z, options)))
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, groups: Any = None, **options: Any) -> PanelQRCM:
+    @_third_is_groups
+    def from_formula(
+        cls, formula: str | ModelDesc, data: Any, groups: Any = None, **options: Any
+    ) -> PanelQRCM:
         """Build the model from a formula, with the arguments of `iqrL`."""
         return iqrL(formula, data, groups, **options)
 
@@ -85,7 +115,7 @@ class PanelQRCM(BaseModel[PanelQRCMResults]):
 
 
 def iqrL(
-    formula: str,
+    formula: str | ModelDesc,
     data: Any,
     groups: Any = None,
     *,
@@ -97,20 +127,23 @@ def iqrL(
     subset: Any = None,
     missing: str = "drop",
     time: Any = None,
+    drop_cols: Any = None,
+    eval_env: Any = None,
     **unknown: Any,
 ) -> PanelQRCM:
     """Build the two-level model y = x'beta(U) + z'gamma(V) from a formula.
 
     Parameters
     ----------
-    formula : str
+    formula : str or ModelDesc
         ``"y ~ x | z"``: level-1 covariates, then level-2 covariates, which must be constant
         within groups. Without ``| z``, level 2 has an intercept only. A formula is code.
     data : DataFrame
         Or a polars frame, or a dict of columns. It is never changed.
-    groups : str or array_like
-        Each row's subject: the name of a column or index level, or one label for each row.
-        A Series is aligned on its index. Required.
+    groups : str, list of str or array_like
+        Each row's subject: the name of a column or index level, a list of several that
+        identify it together, or one label for each row. A Series is aligned on its index.
+        Required.
     bu : str or dict
         The functions b(u) in beta(u) = theta b(u), separated by ``+``. There is a constant
         unless it says ``0 +``. A dict gives each covariate its own, with the key ``...`` for
@@ -128,8 +161,14 @@ def iqrL(
     missing : {"drop", "raise"}
         What to do with a row that has a missing value.
     time : str or array_like, optional
-        Orders each group's rows for the jackknife. By default, the other level of a
-        two-level index that holds `groups`; otherwise the order of the rows.
+        Each row's time, for ``lag``, ``diff`` and the jackknife: numbers, dates, periods or an
+        ordered categorical. By default, the other level of a two-level index that holds
+        `groups`; otherwise the order of the rows.
+    drop_cols : list of str, optional
+        Columns to leave out of the level-1 design, by their names in ``exog_names``.
+    eval_env : int, dict or patsy.EvalEnvironment, optional
+        Where the formula and bases find names that are not columns: so many calls above this
+        one, or with -1 nowhere.
     **unknown
         Refused, with the right spelling.
 
@@ -162,4 +201,6 @@ def iqrL(
         time=time,
         subset=subset,
     )
-    return PanelQRCM._around(Setup.of(*from_formula(formula, data, options)))
+    return PanelQRCM._around(
+        Setup.of(*from_formula(formula, data, options, drop_cols=drop_cols, eval_env=eval_env))
+    )

@@ -84,11 +84,13 @@ class Predictor:
         coef = level.matrix(self.fit.params[self.spec.place(number)])
         return Fitted(level, self.rows.designs[number][rows] @ coef, self.fit.unit)
 
-    def _effects(self, rows: slice = slice(None)) -> Any:
+    def _shift(self, rows: slice = slice(None)) -> Any:
+        """Return what is added at every quantile: any offset, and a fitted subject's effect."""
+        offset = 0.0 if self.rows.offset is None else self.rows.offset[rows]
         if self.request.groups != "fitted":
-            return 0.0
+            return offset
         assert self.fit.effects is not None and self.rows.codes is not None
-        return self.fit.effects[self.rows.codes[rows]]
+        return offset + self.fit.effects[self.rows.codes[rows]]
 
     def quantiles(
         self, q: Array, rearrange: bool, noise: Array | None = None, with_errors: bool = False
@@ -103,7 +105,7 @@ class Predictor:
                     found, slopes = _of_sum(fitted[0], fitted[1], quantile, with_errors)
                 else:
                     found, slopes = _of_level(fitted[0], quantile, rearrange)
-                values[rows, column] = found + self._effects(rows)
+                values[rows, column] = found + self._shift(rows)
                 if with_errors:
                     errors[rows, column] = self._errors(rows, slopes, noise)
         return values, errors
@@ -129,7 +131,7 @@ class Predictor:
         out = np.empty((self._count, 2))
         for rows in blocks(len(out)):
             fitted = [self.fitted(number, rows) for number in self.request.levels]
-            r = y[rows] - self._effects(rows)
+            r = y[rows] - self._shift(rows)
             if len(fitted) == 1:
                 out[rows] = Mixture.of(fitted[0]).cdf_and_pdf(r)
                 continue
@@ -147,7 +149,7 @@ class Predictor:
                 shared = one.level.number == 2
                 ranks = rng.random(codes.max() + 1)[codes] if shared else rng.random(len(codes))
                 column += one.each_at(ranks)
-            column += self._effects()
+            column += self._shift()
         return out
 
 

@@ -126,7 +126,9 @@ def _quantreg(analysis: Analysis, number: int, q: bool | Quantiles) -> pd.DataFr
     quantiles = np.arange(1, 20) / 20 if q is True else check_quantiles(q)
     sample, effects = analysis.setup.sample, analysis.fit.effects
     x: Array = sample.x
-    y, weights = sample.y if effects is None else sample.y - effects[sample.codes], sample.weights
+    y, weights = sample.modelled, sample.weights
+    if effects is not None:
+        y = y - effects[sample.codes]
     if number == 2:
         assert sample.z is not None and effects is not None
         x, y, weights = sample.z, effects, analysis.setup.prepared.problem.layout.cluster_weights

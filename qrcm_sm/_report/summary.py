@@ -118,6 +118,8 @@ def _notes(analysis: Analysis) -> list[str]:
             notes.append(f"{count} {'row' if count == 1 else 'rows'} dropped for {reason}.")
     if spec.aliased:
         notes.append(f"Not identified, and fixed at zero: {listing(spec.aliased)}.")
+    if spec.dynamic:
+        notes.append(f"Made from the response, outside the theory: {listing(spec.dynamic)}.")
     if len(fit.params) < spec.n_groups < _FEW_GROUPS:
         notes.append(f"With only {spec.n_groups} clusters, standard errors may be too small.")
     for level, (share, length) in enumerate(analysis.crossing_lengths, 1):
@@ -129,5 +131,6 @@ def _notes(analysis: Analysis) -> list[str]:
     if fit.bias_correction:
         notes.append("The loss, AIC and BIC are those of the uncorrected fit.")
     elif spec.panel and spec.nobs < _SHORT_GROUPS * spec.n_groups:
-        notes.append('Short clusters bias the estimates: use fit(bias_correction="simulation").')
+        method = "jackknife" if spec.dynamic else "simulation"
+        notes.append(f'Short clusters bias the estimates: use fit(bias_correction="{method}").')
     return notes

@@ -91,6 +91,8 @@ class Diagnostics(Estimates):
         """
         refuse_keywords(self.test_fit, unknown)
         reps, n_jobs = check_count("reps", reps, 0), check_jobs(n_jobs)
+        if reps:
+            self._spec.refuse_dynamic("test_fit", "Look at plot_diagnostics instead.")
         fit, prepared, sample = self._fit, self._setup.prepared, self._setup.sample
         rows = slice(None) if subset is None else self._chosen_rows(subset)
         ranks, minimiser = Ranks(prepared.problem.layout, rows), fit.uncorrected or fit

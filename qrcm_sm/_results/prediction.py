@@ -231,6 +231,8 @@ class Predictions(Estimates):
         """
         spec = self._spec
         request = request_for(spec, which or ("subject" if spec.unpenalised else "marginal"))
+        if 1 in request.levels:
+            spec.refuse_dynamic("simulate", "Draw one period at a time, from predict.")
         wanted = replace(request, groups="any") if 2 in request.levels else request
         rows = self._setup.read_rows(exog, exog_z, groups, wanted)
         count = 1 if reps is None else check_count("reps", reps, 1)

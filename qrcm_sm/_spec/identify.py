@@ -18,7 +18,7 @@ from .specification import Specification
 
 def refuse_degenerate(spec: Specification, sample: Sample) -> None:
     """Refuse data from which nothing can be estimated."""
-    y, label = sample.y, spec.response.label
+    y, label = sample.modelled, spec.response.label
     if y.min() == y.max():
         raise InputError(
             f"The response {label!r} is constant, so it has no quantiles to model. "

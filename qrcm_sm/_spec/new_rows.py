@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.columns import Columns, as_frame, as_numbers, factorize, find_labels, is_missing
-from .._formula.design import INTERCEPT, Design, required_variables, response_values
-from .._messages import InputError, listing, show
+from .._data.columns import Columns, as_frame
+from .._data.labels import find_labels
+from .._data.values import as_numbers, factorize, is_missing, take
+from .._formula.design import INTERCEPT, Design, new_table
+from .._formula.reading import read_factors
+from .._formula.table import complete
+from .._messages import InputError, listing
 from .._types import Array, Indices, Mask
-from .sample import Sample, take
+from .sample import Sample
 from .specification import Specification
 
 
@@ -27,6 +31,8 @@ class NewRows:
     """By level, a row for each complete row."""
     codes: Indices | None = None
     y: Array | None = None
+    offset: Array | None = None
+    """Level 1's, if that level was asked for."""
 
     def label(self, values: Array, columns: Any = None, name: Any = None) -> Any:
         """Return values as pandas objects on the input's index, NaN for incomplete rows."""
@@ -62,63 +68,64 @@ def fitted_rows(spec: Specification, sample: Sample, request: Request) -> NewRow
     if 2 in request.levels and sample.z is not None:
         designs[2] = sample.z[sample.codes]
     keep, y = np.ones(spec.nobs, bool), sample.y
+    offset = sample.offset if 1 in request.levels else None
     if request.y is None or request.y is ...:
-        return NewRows(sample.index, keep, designs, sample.codes, y)
+        return NewRows(sample.index, keep, designs, sample.codes, y, offset)
     column = _values(request.y, Columns(pd.DataFrame(index=sample.index)))
     keep = ~is_missing(column)
     y = as_numbers(take(column, keep), "y", sample.index[keep])
     codes = None if sample.codes is None else sample.codes[keep]
-    return NewRows(sample.index, keep, {n: x[keep] for n, x in designs.items()}, codes, y)
+    offset = None if offset is None else offset[keep]
+    return NewRows(sample.index, keep, {n: x[keep] for n, x in designs.items()}, codes, y, offset)
 
 
 def new_rows(spec: Specification, exog: Any, exog_z: Any, groups: Any, request: Request) -> NewRows:
     """Build the designs on new data. A row with a missing value is left out."""
-    designs = {number: spec.levels[number - 1].design for number in request.levels}
+    designs = {number: spec.level(number).design for number in request.levels}
+    factors = [f for design in designs.values() for f in (*design.factors, *design.offsets)]
+    tables: dict[int, dict[str, pd.Series]] = {}
     if spec.formula is None:
+        if request.y is ...:
+            raise InputError("Pass the values to evaluate at as y.")
         columns, tables = _from_arrays(designs, exog, exog_z)
-        needed = [column for table in tables.values() for column in table.values()]
+    elif exog_z is not None:
+        raise InputError("With a formula, exog holds both levels' columns. Leave out exog_z.")
     else:
-        if exog_z is not None:
-            raise InputError("With a formula, exog holds both levels' columns. Leave out exog_z.")
-        expressions = [e for design in designs.values() for e in design.expressions]
-        expressions += [spec.response] * (request.y is ...)
-        columns = Columns(_frame(exog, [name for e in expressions for name in e.variables]))
-        raw = {name: columns[name] for e in expressions for name in e.variables}
-        needed = [raw[name] for name in required_variables(expressions)]
+        if request.y is ...:
+            factors.append(spec.response)
+        columns = Columns(_frame(exog, [n for f in factors for n in f.expression.variables]))
+    given = None if groups is None else columns.key(groups, "groups")
     extra = {}
-    if request.y is ... and spec.formula is None:
-        raise InputError("Pass the values to evaluate at as y.")
     if request.y is not None and request.y is not ...:
         extra["y"] = _values(request.y, columns)
-    if request.groups and (column := _groups(spec, columns, groups, request.groups)) is not None:
+    if request.groups and (column := _groups(spec, columns, given, request.groups)) is not None:
         extra["groups"] = column
 
-    keep = np.ones(len(columns.frame), bool)
-    for column in (*needed, *extra.values()):
-        keep &= ~is_missing(column)
-    index = columns.frame.index[keep]
-    matrices = {number: np.empty((0, len(design.names))) for number, design in designs.items()}
+    whole = columns.frame.index
+    needed = (*extra.items(), *(entry for table in tables.values() for entry in table.items()))
+    others = [(name, is_missing(column)) for name, column in needed]
+    table = new_table(columns, spec.row_level.design.keys, given)
+    found = read_factors(factors, table, lambda gaps: complete(gaps + others, len(whole)))
+    keep, index = found.keep, whole[found.keep]
     if not keep.any():
-        return NewRows(columns.frame.index, keep, matrices, np.empty(0, np.intp), np.empty(0))
+        matrices = {number: np.empty((0, len(d.names))) for number, d in designs.items()}
+        return NewRows(whole, keep, matrices, np.empty(0, np.intp), np.empty(0))
+    matrices = {}
+    for number, design in designs.items():
+        values = [factor.coded(found.values[factor], index) for factor in design.factors]
+        values += [as_numbers(take(c, keep), n, index) for n, c in tables.get(number, {}).items()]
+        matrices[number] = design.matrix(values, index)
     y = as_numbers(take(extra["y"], keep), "y", index) if "y" in extra else None
-    if spec.formula is None:
-        for number, table in tables.items():
-            parts = [as_numbers(take(column, keep), name, index) for name, column in table.items()]
-            matrices[number] = np.column_stack(parts)
-    else:
-        data = {name: take(column, keep) for name, column in raw.items()}
-        for number, design in designs.items():
-            values = [factor.values(data, index) for factor in design.factors]
-            matrices[number] = design.matrix(values, index)
-        if request.y is ...:
-            y = response_values(spec.response, data, index, learn=False)
+    if request.y is ...:
+        y = spec.response.numbers(found.values[spec.response], index, "response")
     codes = None
     if "groups" in extra and request.groups == "fitted":
         cure = " For a new subject, use which='marginal'."
         codes = find_labels(take(extra["groups"], keep), spec.group_labels, "groups", cure)
     elif "groups" in extra:
         codes = factorize(take(extra["groups"], keep))[0]
-    return NewRows(columns.frame.index, keep, matrices, codes, y)
+    offset = designs[1].offset(found.values, index) if 1 in designs else None
+    return NewRows(whole, keep, matrices, codes, y, offset)
 
 
 def _frame(exog: Any, variables: list[str]) -> pd.DataFrame:
@@ -133,14 +140,16 @@ def _values(y: Any, columns: Columns) -> pd.Series:
     return columns.aligned(np.full(len(columns.frame), y) if scalar else y, "y")
 
 
-def _groups(spec: Specification, columns: Columns, groups: Any, need: str) -> pd.Series | None:
-    name = None if spec.group_labels is None else spec.group_labels.name
-    if groups is not None:
-        return columns.aligned(groups, "groups")
-    if name is not None and name in columns:
-        return columns[name]
+def _groups(
+    spec: Specification, columns: Columns, given: pd.Series | None, need: str
+) -> pd.Series | None:
+    names = [None] if spec.group_labels is None else spec.group_labels.names
+    if given is not None:
+        return given
+    if all(name is not None and name in columns for name in names):
+        return columns.combined(names)
     if need == "fitted":
-        column = "" if name is None else f"add the column {show(name)} to exog, or "
+        column = "" if None in names else f"add the column {listing(names)} to exog, or "
         raise InputError(f"which='subject' needs each row's group: {column}pass groups=.")
     return None
 
@@ -168,9 +177,8 @@ def _from_arrays(
                 needs = "exog" if number == 1 else "exog_z"
                 raise InputError(f"{needs} must have the columns {listing(design.names, 50)}.")
             parts = list(matrix.T)
-        columns = columns or Columns(
-            pd.DataFrame(index=range(len(parts[0]))) if frame is None else frame
-        )
+        if columns is None:
+            columns = Columns(pd.DataFrame(index=range(len(parts[0]))) if frame is None else frame)
         tables[number] = {
             name: columns.aligned(part, what)
             for name, part in zip(design.names, parts, strict=True)

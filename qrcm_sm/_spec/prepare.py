@@ -111,10 +111,10 @@ def prepare(spec: Specification, sample: Sample) -> Prepared:
     layout = Layout(rows.level, effect_levels, starts, cluster_weights, spec.panel)
 
     # Centring the response keeps a large shift from costing precision.
-    centre = 0.0
+    centre, y = 0.0, sample.modelled
     if rows.level.constant is not None:
-        centre = sample_quantiles(sample.y, np.array([0.5]))[0]
-    y = sample.y[order] - centre
+        centre = sample_quantiles(y, np.array([0.5]))[0]
+    y = y[order] - centre
     tamed = tame(y)
     size = np.abs(tamed).max()
     tamed = tamed / size

@@ -56,7 +56,7 @@ class Setup:
 
     def without_rows(self) -> Setup:
         """Return what can still describe new rows."""
-        return Setup(self.spec, None)
+        return Setup(self.spec.without_rows(), None)
 
     def read_rows(self, exog: Any, exog_z: Any, groups: Any, request: Request) -> NewRows:
         """Return the user's new rows, or else those that were fitted."""

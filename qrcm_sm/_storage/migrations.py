@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import Any
+
+import patsy
+
+from .._formula.design import Block
+from .._formula.factor import Factor
 
 Fields = dict[str, Any]
 
@@ -18,8 +24,60 @@ def upgrade(kind: str, fields: Fields, version: int) -> Fields:
 
 def _specification(fields: Fields) -> Fields:
     rows, *effects = fields.pop("levels")
-    return {**fields, "row_level": rows, "effect_levels": tuple(effects)}
+    response = Factor(fields["response"])
+    return {**fields, "response": response, "row_level": rows, "effect_levels": tuple(effects)}
+
+
+def _expression(fields: Fields) -> Fields:
+    learnt = fields.pop("learnt")
+    states = {at: value for at, value in learnt.items() if isinstance(value, dict)}
+    summaries = {at: value for at, value in learnt.items() if at not in states}
+    return {**fields, "states": states, "summaries": summaries}
+
+
+def _design(fields: Fields) -> Fields:
+    """Gather the blocks into terms, and read from the names how wide each factor is."""
+    blocks, names, factors = fields.pop("blocks"), fields["names"], fields["factors"]
+    if blocks is None:
+        return fields
+    terms: dict[str, list[Block]] = {}
+    at = 0
+    for block in blocks:
+        # A category of one value has no columns.
+        if any(matrix is not None and not matrix.size for _, matrix in block):
+            continue
+        label, width = fields["terms"][at], 1
+        own = [name for name, term in zip(names, fields["terms"], strict=True) if term == label]
+        for f, matrix in block:
+            if matrix is None:
+                pattern = rf"(?:^|:){re.escape(factors[f].label)}\[(\d+)\](?=:|$)"
+                found = [int(j) for name in own for j in re.findall(pattern, name)]
+                factors[f].width = max(found, default=0) + 1
+            width *= factors[f].width if matrix is None else matrix.shape[1]
+        terms.setdefault(label, []).append(tuple((f, _contrast(matrix)) for f, matrix in block))
+        at += width
+    # A term's last block has all its factors.
+    codings = tuple((tuple(f for f, _ in runs[-1]), tuple(runs)) for runs in terms.values())
+    return {**fields, "codings": codings}
+
+
+def _contrast(matrix: Any) -> Any:
+    if matrix is None:
+        return None
+    return patsy.ContrastMatrix(matrix, [f"[{j}]" for j in range(matrix.shape[1])])
+
+
+def _sample(fields: Fields) -> Fields:
+    # Version 1 kept each row's rank in time, so its gaps are not known.
+    return {**fields, "time": None if fields["time"] is None else fields["time"].astype(float)}
 
 
 # By the version that they upgrade from, then by record.
-_STEPS: dict[int, dict[str, Callable[[Fields], Fields]]] = {1: {"specification": _specification}}
+_STEPS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
+    1: {
+        "specification": _specification,
+        "expression": _expression,
+        "design": _design,
+        "sample": _sample,
+    }
+}

@@ -18,7 +18,8 @@ import numpy as np
 from .._basis.basis import Basis, Piece
 from .._fit.factored import Covariance
 from .._fit.record import Fit
-from .._formula.design import Design, Factor
+from .._formula.design import Design
+from .._formula.factor import Factor
 from .._language.expression import Expression
 from .._messages import InputError
 from .._post.analysis import Analysis, Digest
@@ -33,21 +34,23 @@ from .values import Reader, Unsavable, Writer
 FORMAT = "qrcm_sm"
 VERSION = 2
 
-# Each record, and the attributes that are saved under their own names.
+# Each record, and the attributes that are saved under their own names. A file that lacks one
+# gets the default of the class, so a new field with a default needs no migration.
 _RECORDS: dict[str, tuple[type, str]] = {
     "specification": (
         Specification,
-        "panel formula response row_level effect_levels group_labels nobs n_groups dropped aliased",
+        "panel formula response row_level effect_levels group_labels nobs n_groups dropped "
+        "aliased dynamic unordered_time",
     ),
     "level": (LevelSpec, "number design basis mask"),
-    "design": (Design, "names terms factors blocks"),
-    "factor": (Factor, "expression levels by_row"),
-    "expression": (Expression, "label source variables captured learnt"),
+    "design": (Design, "names terms factors codings offsets keys"),
+    "factor": (Factor, "expression levels width by_row early templates"),
+    "expression": (Expression, "label source variables captured states summaries"),
     "basis": (Basis, "pieces columns names terms knots"),
     "piece": (Piece, "label source table"),
     "piecewise": (Piecewise, "nodes poly"),
     "covariance": (Covariance, "root signs"),
-    "sample": (Sample, "y x z weights codes time index rows"),
+    "sample": (Sample, "y x z weights codes time index rows offset frame"),
     "fit": (
         Fit,
         "params cov cov_type method converged iterations losses unit effects pull u v notes "
@@ -59,23 +62,35 @@ _RECORDS: dict[str, tuple[type, str]] = {
 class _StateWriter(Writer):
     def __call__(self, value: Any) -> Any:
         if isinstance(value, Expression):
-            for name, item in (*value.captured.items(), (value.label, value.learnt)):
+            for name, item in (
+                *value.captured.items(),
+                (value.label, [value.states, value.summaries]),
+            ):
                 _refuse_unsavable(name.removesuffix("()"), item, value.label)
+        if isinstance(value, Sample) and not _is_savable(value.frame):
+            # A column of the user's own objects is no reason to lose the fit.
+            value = replace(value, frame=None)
         for kind, (cls, fields) in _RECORDS.items():
             if type(value) is cls:
                 return {kind: [[name, self(getattr(value, name))] for name in fields.split()]}
         return super().__call__(value)
 
 
-def _refuse_unsavable(name: str, value: Any, label: str) -> None:
+def _is_savable(value: Any) -> bool:
     try:
         Writer()(value)
     except Unsavable:
+        return False
+    return True
+
+
+def _refuse_unsavable(name: str, value: Any, label: str) -> None:
+    if not _is_savable(value):
         raise InputError(
             f"Cannot save {name!r}, which the formula uses in {label!r}: only plain values and "
             "functions of installed libraries can be saved. Compute that term as a column of "
             "the data, and fit again."
-        ) from None
+        )
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from .._data.values import factorize, plain
 from .._messages import InputError, show
 from .._types import Array
 
@@ -87,6 +88,10 @@ class Writer:
             return [self(item) for item in value]
         if isinstance(value, tuple | range):
             return {"tuple": [self(item) for item in value]}
+        if isinstance(value, set):
+            return {"set": [self(item) for item in value]}
+        if isinstance(value, np.generic):
+            return {"scalar": self(np.asarray(value))}
         if isinstance(value, dict):
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
         if isinstance(value, np.ndarray):
@@ -98,6 +103,10 @@ class Writer:
             return {"index": [self(list(value.names)), *self._index(value)]}
         if isinstance(value, pd.Series):
             return {"series": [self(pd.Index(value)), self(value.index)]}
+        if isinstance(value, pd.DataFrame):
+            return self._frame(value)
+        if isinstance(value, patsy.ContrastMatrix):
+            return {"coding": [self(value.matrix), list(value.column_suffixes)]}
         if isinstance(value, pd.Interval):
             return {"interval": [self(value.left), self(value.right), value.closed]}
         if isinstance(value, pd.Period):
@@ -110,6 +119,16 @@ class Writer:
         if path := _import_path(value):
             return {"import": path}
         raise Unsavable(show(value))
+
+    def _frame(self, frame: pd.DataFrame) -> Any:
+        """Write each column in its plain dtype, and text as codes."""
+        columns = []
+        for _, column in frame.items():
+            codes, values = None, plain(column)
+            if values.dtype == object:
+                codes, values = factorize(values)
+            columns.append([self(codes), self(pd.Index(values))])
+        return {"frame": [self(frame.index), self(list(frame.columns)), columns]}
 
     def _index(self, index: pd.Index) -> list[Any]:
         if isinstance(index, pd.RangeIndex):
@@ -160,6 +179,18 @@ class Reader:
                 return pd.NA if parts else pd.NaT
             case "tuple":
                 return tuple(parts)
+            case "set":
+                return set(parts)
+            case "scalar":
+                return parts[()]
+            case "frame":
+                columns = (
+                    v if codes is None else np.append(np.asarray(v, object), np.nan)[codes]
+                    for codes, v in parts[2]
+                )
+                return pd.DataFrame(dict(zip(parts[1], columns, strict=True))).set_axis(parts[0])
+            case "coding":
+                return patsy.ContrastMatrix(*parts)
             case "dict":
                 return dict(parts)
             case "objects":

@@ -128,7 +128,7 @@ def test_summaries_of_a_column_are_those_of_the_fit():
         ("y ~ np.log(w, x)", "overwrite"),
         ("y ~ x + t^2", r"I\(t\^2\)"),
         ("y ~ 2*x", r"inside I\(...\)"),
-        ("y ~ .", "Name the columns"),
+        ("y ~ x | .", "Name the columns"),
         ("y + x ~ z", "one response"),
         ("y = x", "one '~'"),
         ("~ x", "one '~'"),

@@ -1,0 +1,159 @@
+"""Choose the rows to fit. One mask drops a row from every array."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._messages import InputError, MissingValuesError, check_choice, show
+from .._types import Array, Indices, Mask
+from .columns import Columns, row_subset
+from .labels import labelled_codes, warn_near_duplicates
+from .times import as_times, unordered
+from .values import as_numbers, is_missing, take
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What the arguments of a call say of every row of a table."""
+
+    index: pd.Index
+    columns: dict[str, pd.Series]
+    """Those of groups, weights and time that were given."""
+    names: dict[str, tuple[Any, ...]]
+    """For each that is a column of the table, or several, their names."""
+    chosen: Mask
+    missing: str
+
+    @classmethod
+    def read(
+        cls, table: Columns, *, groups: Any, weights: Any, time: Any, subset: Any, missing: str
+    ) -> Roles:
+        """Pair the arguments with the table's rows."""
+        check_choice("missing", missing, ("drop", "raise", "none"))
+        index, columns, names = table.frame.index, {}, {}
+        if (
+            time is None
+            and index.nlevels == 2
+            and isinstance(groups, str)
+            and groups in index.names
+        ):
+            time = index.get_level_values(1 - index.names.index(groups))
+        for role, value in {"groups": groups, "weights": weights, "time": time}.items():
+            if value is None:
+                continue
+            column = columns[role] = (table.key if role == "groups" else table.aligned)(value, role)
+            if isinstance(column.name, tuple) and all(name in table for name in column.name):
+                names[role] = column.name
+            elif isinstance(value, str) or _is_column(column, table):
+                names[role] = (value if isinstance(value, str) else column.name,)
+        chosen = np.ones(len(index), bool) if subset is None else row_subset(subset, table)
+        return cls(index, columns, names, chosen, missing)
+
+    def title(self, role: str) -> str:
+        """Return what a message calls the groups, weights or time."""
+        return ", ".join(map(str, self.names.get(role, (role,))))
+
+
+def _is_column(column: pd.Series, table: Columns) -> bool:
+    named = column.name is not None and column.name in table
+    return named and column.array.equals(table[column.name].array)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rows:
+    """The rows kept, with their groups, weights and times."""
+
+    keep: Mask
+    index: pd.Index
+    weights: Array
+    codes: Indices | None
+    labels: pd.Index | None
+    time: Array | None
+    unordered_time: str | None
+    """Why the times could not be read, if so."""
+    dropped: dict[str, int]
+    """Counts of rows left out, by reason."""
+
+
+class Choice(NamedTuple):
+    """The rows to keep, their weights, and the counts of the others by reason."""
+
+    keep: Mask
+    weights: Array
+    dropped: dict[str, int]
+
+
+def choose_rows(roles: Roles, gaps: Iterable[tuple[str, Mask]]) -> Choice:
+    """Drop rows outside the subset, with zero weight, or in one of the named `gaps`."""
+    index, extra = roles.index, roles.columns
+    keep, emptiest = roles.chosen.copy(), (0, "")
+    for name, absent in (*gaps, *((roles.title(r), is_missing(c)) for r, c in extra.items())):
+        absent = absent & roles.chosen
+        if not absent.any():
+            continue
+        if roles.missing != "drop":
+            raise MissingValuesError(
+                f"{name!r} has {absent.sum():,} missing values, the first in row "
+                f"{show(index[int(absent.argmax())])}. Fill them, or pass missing='drop'."
+            )
+        keep &= ~absent
+        emptiest = max(emptiest, (int(absent.sum()), name))
+    dropped = {"missing values": int(roles.chosen.sum() - keep.sum())}
+
+    scaled = np.ones(int(keep.sum()))
+    if "weights" in extra and keep.any():
+        scaled = _weights(take(extra["weights"], keep), roles.title("weights"), index[keep])
+        dropped["zero weight"] = int((scaled == 0).sum())
+        keep[keep] = scaled > 0
+        scaled = scaled[scaled > 0]
+    if not keep.any():
+        cause = "Check the data, the weights and subset."
+        if emptiest[0]:
+            cause = f"{emptiest[1]!r} is missing in {emptiest[0]:,} rows; fill it or leave it out."
+        raise InputError(f"No rows are left to fit. {cause}")
+    return Choice(keep, scaled / scaled.mean(), dropped)
+
+
+def describe_rows(roles: Roles, choice: Choice) -> Rows:
+    """Code the groups and read the times of the rows that were chosen."""
+    index, extra, keep = roles.index, roles.columns, choice.keep
+    codes = labels = times = doubt = None
+    if "groups" in extra:
+        codes, labels = _groups(take(extra["groups"], keep))
+        warn_near_duplicates(labels, roles.title("groups"))
+    if "time" in extra:
+        times = as_times(column := take(extra["time"], keep))
+        doubt = unordered(column) if times is None else None
+    return Rows(
+        keep=keep,
+        index=index.copy() if keep.all() else index[keep],
+        weights=choice.weights,
+        codes=codes,
+        labels=labels,
+        time=times,
+        unordered_time=doubt,
+        dropped=choice.dropped,
+    )
+
+
+def _groups(column: pd.Series) -> tuple[Indices, pd.Index]:
+    codes, labels = labelled_codes(column)
+    if isinstance(column.name, tuple) and isinstance(labels[0], tuple):
+        return codes, pd.MultiIndex.from_tuples(labels, names=column.name)
+    return codes, labels.rename(column.name if isinstance(column.name, str | int) else None)
+
+
+def _weights(column: pd.Series, label: str, index: pd.Index) -> Array:
+    values = as_numbers(column, label, index)
+    if (values < 0).any():
+        row = int(np.argmax(values < 0))
+        raise InputError(
+            f"The weights {label!r} are negative in row {show(index[row])}: {values[row]}. "
+            "Weights must be zero or more."
+        )
+    return values / (values.max(initial=0) or 1)

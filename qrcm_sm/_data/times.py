@@ -1,0 +1,110 @@
+"""Read times as numbers, whose differences are the gaps between them."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from .._messages import listing
+from .._types import Array
+from .labels import labelled_codes
+from .values import is_temporal, plain
+
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+# Only formats that cannot be read in two ways.
+_DATE_FORMATS = ("ISO8601", "%Y/%m/%d", "%d%b%Y", "%d-%b-%Y", "%b %Y", "%B %Y", "%b-%Y")
+_DIGITS = re.compile(r"\d+(?:\.\d+)?")
+_PARTS_OF_A_YEAR = {"#q#": 4, "#-q#": 4, "# q#": 4, "#m#": 12, "#h#": 2}
+
+
+def as_times(column: pd.Series) -> Array | None:
+    """Return a number for each row of a plain column, or None if its labels have no order."""
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(float)
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if categorical and column.cat.ordered:
+        return column.cat.codes.to_numpy(float)
+    codes, labels = labelled_codes(column)
+    numbers = _read(plain(pd.Series(labels)))
+    if numbers is None and categorical and not column.cat.categories.is_monotonic_increasing:
+        # The user chose this order.
+        return column.cat.codes.to_numpy(float)
+    if numbers is None:
+        numbers = _months([str(label).strip().lower() for label in labels])
+    return None if numbers is None else numbers[codes]
+
+
+def unordered(column: pd.Series) -> str:
+    """Return what to say of times that `as_times` cannot read."""
+    return (
+        f"The times {listing(column.unique(), 4)} have no order that can be read from them. "
+        "Give time= numbers, dates or periods, or pandas.Categorical(..., ordered=True)."
+    )
+
+
+def _read(labels: pd.Series) -> Array | None:
+    """Read distinct labels, which come in sorted order."""
+    if labels.dtype.kind in "biuf":
+        return labels.to_numpy(float)
+    kind = pd.api.types.infer_dtype(labels)
+    if kind == "period":
+        return np.array([period.ordinal for period in labels], float)
+    if kind.startswith("timedelta"):
+        return (pd.to_timedelta(labels) / pd.Timedelta(days=1)).to_numpy(float)
+    if is_temporal(labels) and kind != "time":
+        return _dates(pd.DatetimeIndex(labels))
+    if not any(isinstance(label, str) for label in labels):
+        return np.arange(float(len(labels)))
+    texts = [str(label).strip() for label in labels]
+    with suppress(ValueError):
+        return np.array(texts, float)
+    for form in _DATE_FORMATS:
+        with suppress(ValueError):
+            return _dates(pd.DatetimeIndex(pd.to_datetime(texts, format=form, utc=True)))
+    return _numbered([text.lower() for text in texts])
+
+
+def _dates(dates: pd.DatetimeIndex) -> Array:
+    """Count months where the dates stand for months, quarters or years; otherwise days."""
+    local = dates.tz_localize(None)
+    months = np.array(12 * local.year + local.month, float)
+    # The last working day of a month, say, varies by a few days.
+    if len(set(months)) == len(months) and np.ptp(np.array(local.day)) <= 5:
+        return months
+    # By the clock on the wall, a day is as long when summer time starts.
+    same_hour = (local - local.normalize()).nunique() == 1
+    moments = local if same_hour else dates
+    return np.array((moments - moments.min()) / pd.Timedelta(days=1), float)
+
+
+def _numbered(texts: list[str]) -> Array | None:
+    """Read labels such as w5, 2020Q1 or 1980/81 that differ only in their digits, or letters."""
+    if all(len(text) == 1 and text.isalpha() for text in texts):
+        return np.array([ord(text) for text in texts], float)
+    form, *others = {_DIGITS.sub("#", text) for text in texts}
+    if others or "#" not in form:
+        return None
+    numbers = np.array([_DIGITS.findall(text) for text in texts], float)
+    varying = numbers[:, np.ptp(numbers, axis=0) > 0]
+    if form in _PARTS_OF_A_YEAR:
+        return numbers @ [_PARTS_OF_A_YEAR[form], 1]
+    if varying.shape[1] == 1:
+        return varying[:, 0]
+    if (numbers[:, 0] > 1000).all():
+        return np.argsort(np.lexsort(numbers.T[::-1])).astype(float)
+    return None
+
+
+def _months(texts: list[str]) -> Array | None:
+    found = [[n for n, name in enumerate(_MONTHS) if name.startswith(text)] for text in texts]
+    if any(len(places) != 1 for places in found):
+        return None
+    months = np.array(found, float)[:, 0]
+    # September to May may well run over the new year.
+    return None if {0, 11} <= set(months) and len(months) < 12 else months

@@ -1,0 +1,123 @@
+"""An operand of a formula as a column: numbers, or categories."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy.builtins import C
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from .. import _limits as limits
+from .._data.labels import find_labels, labelled_codes, warn_near_duplicates
+from .._data.values import (
+    as_numbers,
+    is_temporal,
+    plain,
+    refuse_text_numbers,
+    warn_labelled_numbers,
+)
+from .._language.expression import Expression
+from .._messages import InputError, show, warn
+from .._types import Array
+
+Categories: Any = type(C(()))
+"""What ``C(...)`` returns: its ``data``, with a ``contrast`` and ``levels``."""
+
+
+@dataclass(eq=False)
+class Factor:
+    """An expression, and what the fitted rows showed it to be."""
+
+    expression: Expression
+    levels: pd.Index | None = None
+    """None if it is numeric."""
+    width: int = 1
+    by_row: bool = True
+    """False if it cannot be computed for new rows, as with ``x.rank()``."""
+    early: tuple[str, ...] = ()
+    """The places in its source that are computed before any row is dropped."""
+    templates: dict[str, pd.Series] = field(default_factory=dict)
+    """Empty columns, with the categories or unit of time that new rows must be given."""
+
+    @property
+    def label(self) -> str:
+        """The operand as it was typed."""
+        return self.expression.label
+
+    def without_rows(self) -> Factor:
+        """Return the factor without the rows that its lags remember."""
+        states = {
+            at: {name: value for name, value in state.items() if name != "history"}
+            for at, state in self.expression.states.items()
+        }
+        return replace(self, expression=replace(self.expression, states=states))
+
+    def numbers(self, value: Any, index: pd.Index, what: str) -> Array:
+        """Return the value of a response or an offset."""
+        if isinstance(value, Categories) or value.shape[1:] not in ((), (1,)):
+            raise InputError(f"The {what} {show(self.label)} must be one numeric column.")
+        return _numbers(value, self.label, index)[:, 0]
+
+    def coded(self, value: Any, index: pd.Index) -> Array:
+        """Return a value on new rows as numeric columns, or as codes of the categories."""
+        if self.levels is not None:
+            column = _labels(C(value).data, self.label, index)
+            return find_labels(column, self.levels, show(self.label))
+        found = _numbers(value, self.label, index)
+        if found.shape[1] != self.width:
+            raise InputError(
+                f"{show(self.label)} has {found.shape[1]} columns on these rows, and had "
+                f"{self.width} in the fit. Make them columns of the data before fitting."
+            )
+        return found
+
+    def learn(self, value: Any, index: pd.Index) -> Array:
+        """Settle the levels or the width from the fitted rows' value, and return it `coded`."""
+        if not isinstance(value, Categories):
+            if value.ndim == 1 and value.dtype.kind not in "iuf":
+                value = plain(pd.Series(value))
+            if value.ndim > 1 or value.dtype.kind not in "bOU" or is_temporal(value):
+                self.width = 1 if value.ndim == 1 else value.shape[1]
+                return self.coded(value, index)
+            refuse_text_numbers(value, self.label)
+            if value.dtype == "category":
+                warn_labelled_numbers(value.cat.categories, self.label)
+        given, column = C(value).levels, _labels(C(value).data, self.label, index)
+        if given is None:
+            codes, self.levels = labelled_codes(column)
+        else:
+            self.levels = pd.Index([given] if np.isscalar(given) else list(given)).unique()
+            codes = find_labels(column, self.levels, show(self.label))
+        cure = "If it identifies subjects, pass it as groups= and leave it out of the formula."
+        what = f"categories in {show(self.label)}"
+        limits.check_limit(len(self.levels), limits.COLUMNS, what, cure)
+        if len(self.levels) == 1:
+            warn(
+                f"{show(self.label)} has the one value {show(self.levels[0])}, so its effect "
+                "cannot be estimated and it is dropped. Remove it from the formula.",
+                SpecificationWarning,
+            )
+        warn_near_duplicates(self.levels, self.label)
+        return codes
+
+
+def _numbers(value: Any, label: str, index: pd.Index) -> Array:
+    columns = [value] if value.ndim == 1 else list(np.asarray(value).T)
+    found = [as_numbers(pd.Series(column), label, index) for column in columns]
+    return found[0][:, None] if len(found) == 1 else np.column_stack(found)
+
+
+def _labels(values: Any, label: str, index: pd.Index) -> pd.Series:
+    if values.ndim != 1:
+        raise InputError(f"{show(label)} must be a single column to be categorical.")
+    column = plain(pd.Series(values))
+    if column.hasnans:
+        row = index[int(np.argmax(column.isna().to_numpy()))]
+        raise InputError(f"{show(label)} has no category in row {show(row)}. Give it one.")
+    # Whole numbers turn to floats beside a NaN, and should keep their labels.
+    if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
+        return column.astype(np.int64)
+    return column

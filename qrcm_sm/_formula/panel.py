@@ -1,0 +1,169 @@
+"""Terms that look at a subject's other rows: ``lag``, ``diff`` and ``group_mean``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits as limits
+from .._data.labels import conform
+from .._data.times import as_times, unordered
+from .._data.values import as_numbers, factorize, is_missing, plain, take
+from .._messages import InputError, check_count, show
+from .._types import Array, Indices, Mask
+
+# In steps: times this close are the same, as they are meant to be in single precision.
+_SAME_TIME = 1e-3
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The subject and the time of every row of a table, where they are known."""
+
+    groups: pd.Series | None
+    time: pd.Series | None
+    new: bool
+    """Whether these are rows to predict for."""
+
+    def known(self, timed: bool) -> tuple[Mask, list[pd.Series]]:
+        """Return the rows that have a subject, and a time if `timed`; then those columns."""
+        if self.groups is None:
+            cure = "Add the column of groups to exog" if self.new else "Pass groups="
+            raise InputError(f"it works by subject, and the rows have none. {cure}.")
+        if timed and self.time is None:
+            raise InputError(
+                "new rows need their times. Fit with time= naming a column, and give exog that one."
+            )
+        keys = [self.groups, self.time] if timed else [self.groups]
+        present = ~np.any([is_missing(key) for key in keys], axis=0)
+        return present, [take(key, present) for key in keys]
+
+
+class _BySubject:
+    """A stateful transform that is also given the `Panel`, and never has rows dropped first."""
+
+    by_subject = True
+
+    def memorize_finish(self) -> None:
+        pass
+
+
+def _column(x: Any) -> pd.Series:
+    if not isinstance(x, pd.Series | np.ndarray) or x.ndim != 1:
+        raise InputError("it takes one column. Put a spline or C() outside: poly(lag(x), 2).")
+    return pd.Series(x)
+
+
+def _numbers(x: pd.Series) -> pd.Series:
+    present, values = ~is_missing(x), np.full(len(x), np.nan)
+    values[present] = as_numbers(take(x, present), x.name or "its argument", x.index[present])
+    return pd.Series(values, x.index)
+
+
+class GroupMean(_BySubject):
+    """A fitted subject keeps its mean; a new one has that of its new rows."""
+
+    def memorize_chunk(self, panel: Panel, x: Any) -> None:
+        self.means = self._means(panel, x)[2]
+
+    def transform(self, panel: Panel, x: Any) -> Array:
+        present, codes, means = self._means(panel, x)
+        values = np.full(len(present), np.nan)
+        values[present] = self.means.reindex(means.index).fillna(means).to_numpy()[codes]
+        return values
+
+    def _means(self, panel: Panel, x: Any) -> tuple[Mask, Indices, pd.Series]:
+        present, (groups,) = panel.known(timed=False)
+        codes, labels = factorize(groups)
+        means = _numbers(_column(x))[present].groupby(codes).mean()
+        return present, codes, means.set_axis(labels.astype(object))
+
+
+class Lag(_BySubject):
+    """The value `k` steps of time back. New rows may take it from a row that was fitted."""
+
+    step = history = None
+
+    def memorize_chunk(self, panel: Panel, x: Any, k: int = 1) -> None:
+        if panel.time is None:
+            return
+        present, (groups, time) = panel.known(timed=True)
+        self.step = time.iloc[_one_step(factorize(groups)[0], _times(time))]
+        self.history = [groups, time, plain(_column(x)[present])]
+
+    def transform(self, panel: Panel, x: Any, k: int = 1) -> pd.Series:
+        k = check_count("k", k, -limits.SEQUENCE_LENGTH)
+        present, keys = panel.known(timed=panel.new or self.step is not None)
+        x = _column(x)
+        values = plain(x[present])
+        if self.step is None and panel.new:
+            raise InputError("without time= it is the row before, which new rows lack. Refit so.")
+        if self.step is None:
+            places = pd.Series(np.arange(len(values))).groupby(factorize(keys[0])[0])
+            sources = places.shift(k, fill_value=-1).to_numpy()
+        else:
+            rows = [keys[0], conform(keys[1], self.step, "time"), values]
+            if panel.new and self.history is not None:
+                seen = self.history[0].isin(keys[0].unique())
+                rows = [_joined(a, b[seen]) for a, b in zip(rows, self.history, strict=True)]
+            sources, values = self._sources(rows[0], rows[1], len(values), k), rows[2]
+        found = np.full(len(x), -1)
+        found[present] = sources
+        return plain(values.reindex(found)).set_axis(x.index)
+
+    def _sources(self, groups: pd.Series, time: pd.Series, count: int, k: int) -> Indices:
+        """Return, for each of the first `count` rows, the first row `k` steps back; or -1."""
+        if not count:
+            return np.empty(0, np.intp)
+        times = _times(_joined(time, self.step))
+        steps = (times[:-2] - times.min()) / (times[-1] - times[-2])
+        # One number orders the rows by subject, then by time.
+        keys = factorize(groups)[0] * (np.ceil(steps.max()) + abs(k) + 1) + steps
+        order = np.argsort(keys, kind="stable")
+        ranked, wanted = keys[order], keys[:count] - k
+        first, last = (np.searchsorted(ranked, wanted + side * _SAME_TIME) for side in (-1, 1))
+        own = np.append(0, np.cumsum(order < count))
+        if (twice := own[last] - own[first] > 1).any():
+            row = order[first[twice.argmax()]]
+            raise InputError(
+                f"group {show(groups[row])} has several rows at the time {show(time[row])}, so "
+                "the lag is not defined. Keep one, or give a finer time=."
+            )
+        return np.where(last > first, order[np.minimum(first, len(order) - 1)], -1)
+
+
+class Difference(Lag):
+    """The value less its `Lag`."""
+
+    def transform(self, panel: Panel, x: Any, k: int = 1) -> pd.Series:
+        before, x = super().transform(panel, x, k), pd.Series(x)
+        return x - before if x.dtype.kind in "mM" else _numbers(x) - _numbers(before)
+
+
+def _joined(first: pd.Series, second: pd.Series) -> pd.Series:
+    return pd.concat([first, second], ignore_index=True) if len(second) else first
+
+
+def _times(time: pd.Series) -> Array:
+    if (times := as_times(time)) is None:
+        raise InputError(unordered(time))
+    return times
+
+
+def _one_step(codes: Indices, times: Array) -> Indices:
+    """Return two rows that are one step apart: the least gap within any subject."""
+    order = np.lexsort((times, codes))
+    gaps = np.where(np.diff(codes[order]) == 0, np.diff(times[order]), 0)
+    if not len(apart := np.flatnonzero(gaps > 0)):
+        raise InputError("no subject has two times. Check groups= and time=.")
+    least = apart[gaps[apart].argmin()]
+    steps = gaps[apart] / gaps[least]
+    if np.abs(steps - steps.round()).max() > _SAME_TIME or (steps < 1.5).mean() < 0.1:
+        raise InputError(
+            "the times are irregular, so one step back has no meaning. Give time= the number of "
+            "the visit, or the year or month; or leave it out for the row before."
+        )
+    return order[[least, least + 1]]

@@ -1,0 +1,121 @@
+"""Read a formula's factors on a table: which rows have values, and what those values are."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.values import refuse_infinite
+from .._language import syntax
+from .._messages import InputError, show
+from .._types import Mask
+from .factor import Factor
+from .other_rows import Search
+from .table import Part, Table, complete, gaps, missing_rows, rows_of
+
+# A value that these leave missing drops its row. Any other NaN is a slip, such as log(-1).
+_MAKES_MISSING = re.compile(r"\b(cut|map|mask|NA|nan|NaN|replace|to_numeric|where)\b")
+Gaps = list[tuple[str, Mask]]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The factors' values in the rows that have them all."""
+
+    keep: Mask
+    values: dict[Factor, Any]
+
+
+def read_factors(
+    factors: Sequence[Factor], table: Table, choose: Callable[[Gaps], Mask]
+) -> Reading:
+    """Evaluate factors on the rows that `choose` keeps. Unless the rows are new, they learn."""
+
+    @cache
+    def usual() -> Mask:
+        found = [gap for f in factors for gap in gaps(f, table, f.expression.tree, {})]
+        return choose([]) & complete(found, len(table))
+
+    early = {factor: _early_values(factor, table, usual) for factor in factors}
+    found = [gap for f in factors for gap in gaps(f, table, f.expression.tree, early[f])]
+    keep = choose(found)
+    if not keep.any():
+        return Reading(keep, {})
+    values = {factor: _value(factor, table, keep, early[factor]) for factor in factors}
+    holes = []
+    for factor, value in values.items():
+        source = factor.expression.source
+        if _MAKES_MISSING.search(source) or (early[factor] and "fillna" in source):
+            holes.append((factor.label, absent := np.zeros_like(keep)))
+            absent[keep] = missing_rows(value)
+    if complete(holes, len(keep)).all():
+        return Reading(keep, values)
+    fewer = choose(found + holes)
+    return Reading(fewer, {f: rows_of(v, fewer[keep]) for f, v in values.items()})
+
+
+def _early_values(factor: Factor, table: Table, usual: Callable[[], Mask]) -> dict[str, Any]:
+    """Return by place the parts that are computed before any row is dropped."""
+    if not factor.by_row:
+        raise InputError(
+            f"{show(factor.label)} depends on the other rows of the data, so it would mean "
+            "something else on new data. Make it a column before fitting."
+        )
+    if table.panel.new and not factor.early:
+        return {}
+    search = Search(factor, table, usual)
+    search.visit(factor.expression.tree)
+    if not table.panel.new:
+        factor.early, factor.by_row = tuple(search.early), search.portable
+    return search.early
+
+
+def _value(factor: Factor, table: Table, keep: Mask, early: dict[str, Any]) -> Any:
+    expression, learn = factor.expression, not table.panel.new
+    tree = expression.tree
+    names = syntax.variables(tree, early if learn else {*early, *expression.summaries})
+    part = Part.of(factor, table, keep, names, early)
+    for name, _ in gaps(factor, table, tree, early):
+        if name in part.data and part.data[name].dtype.kind == "f":
+            refuse_infinite(part.data[name].to_numpy(), name, part.labels)
+    value = part.column(part.evaluate(tree, learn))
+    if value is None:
+        raise InputError(
+            f"{show(factor.label)} does not give one value for each of the {keep.sum():,} rows. "
+            "Use columns of the data, and check the spelling of their names."
+        )
+    if learn:
+        _settle(factor, table)
+    return value
+
+
+def _settle(factor: Factor, table: Table) -> None:
+    """Keep what new rows will need, and nothing else: the rest may be rows of data."""
+    expression = factor.expression
+    if not factor.by_row:
+        expression.captured, expression.states, expression.summaries = {}, {}, {}
+        return
+    expression.forget_unused()
+    if isinstance(expression.tree, ast.Name):
+        return
+    uses_codes = re.search(r"\bcat\b", expression.source)
+    for name in expression.variables:
+        column = table.columns[name]
+        ranked = isinstance(column.dtype, pd.CategoricalDtype) and (
+            column.cat.ordered or uses_codes
+        )
+        if ranked or column.dtype.kind in "mM":
+            factor.templates[name] = column.iloc[:0].reset_index(drop=True).copy()
+
+
+def uses_other_rows_of(factor: Factor, names: Sequence[str]) -> bool:
+    """Tell whether a factor is made from other rows of any of some variables."""
+    nodes = (n for n in syntax.walk(factor.expression.tree) if syntax.place(n) in factor.early)
+    return any(name in names for node in nodes for name in syntax.variables(node))

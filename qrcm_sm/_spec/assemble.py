@@ -1,0 +1,140 @@
+"""The steps that a call with a formula and one with arrays share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from .. import _limits as limits
+from .._data.columns import Columns
+from .._data.rows import Roles, Rows
+from .._formula.design import Design
+from .._formula.factor import Factor
+from .._messages import InputError, listing, warn
+from .._types import Array
+from .level import build_level
+from .sample import Sample, by_group
+from .specification import Specification
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments that both models, and both ways of building them, share."""
+
+    panel: bool
+    groups: Any
+    bu: Any
+    s_theta: Any
+    weights: Any
+    missing: str
+    cv: Any = None
+    s_phi: Any = None
+    time: Any = None
+    subset: Any = None
+
+    def roles(self, columns: Columns) -> Roles:
+        """Pair the groups, weights, time and subset with the rows of a table."""
+        if self.panel and self.groups is None:
+            raise InputError("groups must name each row's subject. For independent rows, use iqr.")
+        if self.cv is None and self.s_phi is not None:
+            raise InputError("With cv=None there is no phi. Leave out s_phi, or give a basis cv.")
+        return Roles.read(
+            columns,
+            groups=self.groups,
+            weights=self.weights,
+            time=self.time,
+            subset=self.subset,
+            missing=self.missing,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parts:
+    """What has been read from a call."""
+
+    rows: Rows
+    response: Factor
+    y: Array
+    designs: list[tuple[Design, list[Array]]]
+    """By level, the recipe and its factors' values."""
+    names: Mapping[str, Any]
+    """The caller's variables, for the bases."""
+    formula: str | None = None
+    offset: Array | None = None
+    frame: pd.DataFrame | None = None
+    dynamic: tuple[str, ...] = ()
+
+
+def assemble(parts: Parts, options: Options) -> tuple[Specification, Sample]:
+    """Give each design its basis and mask, and build the matrices."""
+    rows, choices = parts.rows, {1: (options.bu, options.s_theta), 2: (options.cv, options.s_phi)}
+    levels = [
+        build_level(number, design, *choices[number], parts.names)
+        for number, (design, _) in enumerate(parts.designs, 1)
+    ]
+    free = sum(int(level.mask.sum()) for level in levels)
+    cure = "Use fewer covariates or basis functions, or a mask."
+    limits.check_limit(free, limits.FREE_PARAMETERS, "free parameters", cure)
+    # Only now, with the limits checked, are the matrices allocated.
+    matrices = [design.matrix(values, rows.index) for design, values in parts.designs]
+    for level, matrix in zip(levels, matrices, strict=True):
+        if not matrix.any():
+            shown = listing(level.design.names)
+            raise InputError(f"The covariates ({shown}) are all zero. Add an intercept.")
+    (row_level, *effect_levels), z = levels, None
+    if effect_levels and rows.codes is not None:
+        z = by_group(matrices[-1], effect_levels[0].design.names, rows.codes, rows.labels)
+    sample = Sample(
+        y=parts.y,
+        x=matrices[0],
+        z=z,
+        weights=rows.weights,
+        codes=rows.codes,
+        time=rows.time,
+        index=rows.index,
+        rows=rows.keep,
+        offset=parts.offset,
+        frame=parts.frame,
+    )
+    spec = Specification(
+        panel=options.panel,
+        formula=parts.formula,
+        response=parts.response,
+        row_level=row_level,
+        effect_levels=tuple(effect_levels),
+        group_labels=rows.labels if options.panel else None,
+        nobs=len(parts.y),
+        n_groups=len(parts.y) if rows.labels is None else len(rows.labels),
+        dropped=rows.dropped,
+        dynamic=parts.dynamic or _lagged_columns(sample, row_level.design),
+        unordered_time=rows.unordered_time,
+    )
+    if spec.unordered_time and options.time is not None:
+        warn(spec.unordered_time, SpecificationWarning)
+    if spec.dynamic:
+        warn(
+            f"{listing(spec.dynamic)} comes from the response in other rows. The theory does not "
+            "cover that, and beside the groups' effects it biases a short panel. Nothing that "
+            "simulates is available; bias_correction='jackknife' is.",
+            SpecificationWarning,
+        )
+    return spec, sample
+
+
+def _lagged_columns(sample: Sample, design: Design) -> tuple[str, ...]:
+    """Return the covariates that hold the response of the row before, under whatever name."""
+    if sample.codes is None:
+        return ()
+    some = np.arange(len(sample.y))[sample.order][:2000]
+    follows = sample.codes[some[1:]] == sample.codes[some[:-1]]
+    now, before = some[1:][follows], sample.y[some[:-1][follows]]
+    # A response of few values could match by chance.
+    if len(np.unique(before)) < 10:
+        return ()
+    same = np.isclose(sample.x[now], before[:, None], rtol=1e-6, atol=0).mean(axis=0)
+    return tuple(name for name, share in zip(design.names, same, strict=True) if share > 0.75)

@@ -1,0 +1,147 @@
+"""Turn a call with a formula into a specification and a sample."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from .._data.columns import Columns, as_frame
+from .._data.rows import Choice, Roles, choose_rows, describe_rows
+from .._data.values import blaming_all_rows
+from .._formula.design import Design, learn_design
+from .._formula.factor import Factor
+from .._formula.functions import COVARIATE
+from .._formula.panel import Panel
+from .._formula.reading import Gaps, read_factors, uses_other_rows_of
+from .._formula.table import Table
+from .._formula.terms import Formula, Operand
+from .._language import syntax
+from .._language.expression import Expression, caller_names
+from .._messages import InputError, listing, show, suggestion, warn
+from .._types import Mask
+from .assemble import Options, Parts, assemble
+from .sample import Sample
+from .specification import Specification
+
+Terms = list[tuple[Factor, ...]]
+
+
+def from_formula(
+    formula: Any, data: Any, options: Options, *, drop_cols: Any, eval_env: Any
+) -> tuple[Specification, Sample]:
+    """Read a formula and a table."""
+    if isinstance(data, str):
+        raise InputError("The formula comes first and then the data, as a DataFrame.")
+    parsed, names = Formula.read(formula), caller_names(eval_env)
+    columns = Columns(as_frame(data), names)
+    roles = options.roles(columns)
+    response = _bind(parsed.response, columns, names)
+    sides = _sides(parsed, response, columns, roles, options, names)
+    offsets = _take_offsets(sides)
+    covariates = [*dict.fromkeys(f for side in sides for term in side for f in term), *offsets]
+    factors = [response, *covariates]
+    used = [name for factor in factors for name in factor.expression.variables]
+    used += [name for group in roles.names.values() for name in group]
+    raw = {name: columns[name] for name in used}
+
+    panel = Panel(roles.columns.get("groups"), roles.columns.get("time"), new=False)
+    keys = {role: group for role, group in roles.names.items() if role != "weights"}
+    choices: list[Choice] = []
+
+    def choose(gaps: Gaps) -> Mask:
+        choices.append(choose_rows(roles, gaps))
+        return choices[-1].keep
+
+    with blaming_all_rows(raw):
+        found = read_factors(factors, Table(columns, panel), choose)
+        rows = describe_rows(roles, choices[-1])
+        y = response.numbers(found.values[response], rows.index, "response")
+        (design, values), *others = (
+            learn_design(side, found.values, rows.index, keys) for side in sides
+        )
+        design = replace(_without(design, drop_cols), offsets=offsets)
+        offset = design.offset(found.values, rows.index)
+    own = response.expression.variables
+    parts = Parts(
+        rows=rows,
+        response=response,
+        y=y,
+        designs=[(design, values), *others],
+        names=names,
+        formula=parsed.text,
+        offset=offset,
+        frame=pd.DataFrame({n: c.array[rows.keep] for n, c in raw.items()}, rows.index, copy=False),
+        dynamic=tuple(f.label for f in covariates if uses_other_rows_of(f, own)),
+    )
+    return assemble(parts, options)
+
+
+def _bind(operand: Operand, columns: Columns, names: Mapping[str, Any]) -> Factor:
+    return Factor(Expression(*operand).bind(columns, COVARIATE, names))
+
+
+def _sides(
+    parsed: Formula,
+    response: Factor,
+    columns: Columns,
+    roles: Roles,
+    options: Options,
+    names: Mapping[str, Any],
+) -> list[Terms]:
+    """Return the terms of each level that the model has."""
+    groups = roles.names.get("groups", ())
+    taken = {*response.expression.variables, *groups, *roles.names.get("weights", ())}
+    first, *second = parsed.terms(columns, (name for name in columns.frame if name not in taken))
+    if second and not options.panel:
+        raise InputError("iqr has no level 2. Remove the '|', or use iqrL for panel data.")
+    if options.cv is None and second not in ([], [((),)]):
+        message = "With cv=None there is no level 2, so what follows '|' is ignored."
+        warn(message, SpecificationWarning)
+    sides = []
+    for terms in [first] if options.cv is None else [first, *(second or [((),)])]:
+        operands = dict.fromkeys(operand for term in terms for operand in term)
+        bound = {operand: _bind(operand, columns, names) for operand in operands}
+        sides.append([tuple(bound[operand] for operand in term) for term in terms])
+    for factor in (f for side in sides[1:] for term in side for f in term):
+        if isinstance(options.groups, str) and factor.expression.variables == [options.groups]:
+            raise InputError(
+                f"{options.groups!r} names the groups, which each get an effect already. Remove it "
+                "from the formula: level-2 covariates such as sex or schooling follow the '|'."
+            )
+    return sides
+
+
+def _is_offset(factor: Factor) -> bool:
+    expression = factor.expression
+    return (
+        syntax.function_name(expression.tree) == "offset" and "offset()" not in expression.captured
+    )
+
+
+def _take_offsets(sides: Sequence[Terms]) -> tuple[Factor, ...]:
+    """Remove the terms ``offset(...)`` from level 1, and return them."""
+    first = sides[0]
+    offsets = tuple(term[0] for term in first if len(term) == 1 and _is_offset(term[0]))
+    first[:] = [term for term in first if len(term) != 1 or term[0] not in offsets]
+    for factor in (f for side in sides for term in side for f in term if _is_offset(f)):
+        raise InputError(f"{show(factor.label)} must be a term by itself, before any '|'.")
+    if not first:
+        raise InputError("The formula has an offset and no other term. Keep its intercept.")
+    return offsets
+
+
+def _without(design: Design, drop_cols: Any) -> Design:
+    if drop_cols is None:
+        return design
+    dropped = [drop_cols] if isinstance(drop_cols, str) else list(drop_cols)
+    if unknown := [name for name in dropped if name not in design.names]:
+        warn(
+            f"drop_cols has {listing(unknown)}, which is no column of level 1 and is ignored."
+            f"{suggestion(unknown[0], design.names)} The columns are {listing(design.names)}.",
+            SpecificationWarning,
+        )
+    return design.without_columns(dropped)
