@@ -57,6 +57,12 @@ def fit(*args, **options):
     return model(*args, **options).fit()
 
 
+def design(formula, data):
+    """The level-1 columns, by name."""
+    built = qr.iqr(formula, data, bu="0 + u")
+    return pd.DataFrame(built.exog, columns=built.exog_names)
+
+
 def assert_same_fit(one, other):
     """The estimates agree to 1e-4 standard errors, and the standard errors to 1e-3."""
     assert one.converged

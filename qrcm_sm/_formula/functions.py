@@ -17,7 +17,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._data.labels import find_labels, labelled_codes
 from .._language.functions import COMMON
 from .._language.splines import check_degree, check_knots, knot_places, natural_splines
-from .._messages import InputError, check_count, listing, show, warn
+from .._messages import InputError, check_count, listing, warn
 from .._types import Array
 from .factor import Categories
 from .panel import Difference, GroupMean, Lag
@@ -114,6 +114,8 @@ class _BSpline(patsy.bs.__patsy_stateful_transform__):
     def memorize_chunk(self, *args: Any, Boundary_knots: Any = None, **options: Any) -> None:
         if Boundary_knots is not None:
             options["lower_bound"], options["upper_bound"] = sorted(Boundary_knots)
+        if options.get("knots") is not None:
+            options["knots"] = np.atleast_1d(options["knots"])
         if "intercept" in options:
             options["include_intercept"] = options.pop("intercept")
         super().memorize_chunk(*args, **options)
@@ -223,13 +225,9 @@ class _Reference:
         place = isinstance(reference, numbers.Integral) and not isinstance(reference, bool)
         if place and 1 <= reference <= len(levels) and (self.by_place or reference not in levels):
             return patsy.Treatment(levels[reference - 1])
-        if reference in levels:
-            return patsy.Treatment(reference)
-        if reference in texts:
-            return patsy.Treatment(levels[texts.index(reference)])
-        raise InputError(
-            f"ref={show(reference)} is not one of {listing(levels)}, or a place from 1."
-        )
+        if reference not in levels and reference in texts:
+            reference = levels[texts.index(reference)]
+        return patsy.Treatment(reference)
 
     def code_with_intercept(self, levels: list[Any]) -> Any:
         return self._treatment(levels).code_with_intercept(levels)

@@ -18,13 +18,15 @@ from .._data.values import plain
 from .._language import syntax
 from .._messages import InputError
 from .._types import Indices, Mask
-from .factor import Factor
+from .factor import Categories, Factor
 from .functions import COVARIATE
 from .table import PANDAS, Part, Table, complete, gaps, is_column, missing_rows, rows_of
 
-# Methods whose argument is a table to look values up in, and those that pair it by its index.
+# Methods that look values up in their argument, that drop an index, and that pair rows by it.
 _LOOKUPS = ("isin", "map", "replace")
+_UNLABELLED = ("array", "asarray", "to_numpy")
 _PAIRING = ("add", "combine_first", "div", "fillna", "groupby", "mask", "mul", "sub", "where")
+_CONTAINERS = (ast.Starred, ast.List, ast.Tuple, ast.Slice)
 
 
 @dataclass
@@ -40,22 +42,21 @@ class Search:
     portable: bool = True
     """Whether all of them can be computed for new rows."""
     _values: dict[str, Any] = field(default_factory=dict)
+    """Those, and the values that could be computed on some rows only."""
 
     def visit(self, node: ast.expr, parent: ast.AST | None = None, inside: str = "") -> None:
         """Search a node. `inside` is "foreign" or "panel" if a node above needs its value."""
         at, learn = syntax.place(node), not self.table.panel.new
         if not learn and at in self.factor.expression.summaries:
             return
-        if not syntax.variables(node):
-            if learn:
-                self._visit_callers_value(node, parent)
+        if not syntax.variables(node) and not (learn and self._visit_outside(node, parent)):
             return
         kind = self._kind(node)
         for child in syntax.children(node):
             self.visit(child, node, kind or inside)
         # A call may fail on some rows, and is then computed for the node above on the others.
         needed = kind or inside == "panel" or (inside and isinstance(node, ast.Call))
-        if not needed or isinstance(node, ast.Starred | ast.List | ast.Tuple | ast.Slice):
+        if not needed or isinstance(node, _CONTAINERS):
             return
         whole = complete(gaps(self.factor, self.table, node, self.early), len(self.table))
         part, keep, value = self._compute(node, whole, fewer=kind != "panel")
@@ -67,10 +68,10 @@ class Search:
         if foreign or kind == "panel":
             self.early[at] = self._values[at] = _spread(value, keep)
             self.portable &= not foreign
-        elif inside == "panel":
+        elif inside == "panel" and not whole.all():
             # A comparison with a missing value is false, but its lag should be missing.
             self._values[at] = _spread(rows_of(value, whole[keep]), keep & whole)
-        else:
+        elif not keep.all():
             self._values[at] = _spread(value, keep)
 
     def _kind(self, node: ast.AST | None) -> str:
@@ -118,32 +119,41 @@ class Search:
             raise failure
         return found or (part, keep, np.empty(0))
 
-    def _visit_callers_value(self, node: ast.expr, parent: ast.AST | None) -> None:
-        """Pair with the rows a value from outside the data, such as ``frame['x']``."""
-        method = getattr(getattr(parent, "func", None), "attr", None)
+    def _visit_outside(self, node: ast.expr, parent: ast.AST | None) -> bool:
+        """Pair with the rows a value from outside the data, such as ``frame['x']``.
+
+        Return True if it is the node's arguments that have to be paired.
+        """
         match parent:
-            case ast.Subscript(owner) | ast.Compare(_, [ast.In() | ast.NotIn()], [owner]) if (
-                owner is node
+            case ast.Subscript(table) | ast.Compare(_, [ast.In() | ast.NotIn()], [table]) if (
+                table is node
             ):
-                return
-            case ast.Call(function) if function is node or method in _LOOKUPS:
-                if isinstance(node, ast.Attribute) and function is node:
-                    self._visit_callers_value(node.value, node)
-                return
-        if isinstance(node, ast.Constant | ast.Starred | ast.List | ast.Tuple | ast.Slice):
-            for child in syntax.children(node):
-                self._visit_callers_value(child, node)
-            return
-        columns, label = self.table.columns, self.factor.label
-        rows = len(self.table)
-        part = self._part(node, np.ones(rows, bool))
-        value = part.evaluate(node, learn=True)
-        pairs = method in _PAIRING or not self._kind(parent)
-        if isinstance(value, PANDAS) and (len(value) == rows or (len(value) > rows and pairs)):
-            value = value.iloc[columns.places(value.index, f"the outside values in {label}")]
+                return False
+            case ast.Call(function) if function is node:
+                return isinstance(node, ast.Attribute)
+        if _method(parent) in _LOOKUPS or isinstance(node, ast.Constant):
+            return False
+        if isinstance(node, _CONTAINERS) or "panel" in map(self._kind, syntax.walk(node)):
+            return True
+        rows, what = len(self.table), f"the outside values in {self.factor.label}"
+        value = self._part(node, np.ones(rows, bool)).evaluate(node, learn=True)
+        if isinstance(value, PANDAS):
+            paired = _method(parent) in _PAIRING or not self._kind(parent)
+            if len(value) == rows or (len(value) > rows and paired):
+                value = value.iloc[self.table.columns.places(value.index, what)]
+        elif isinstance(node, ast.Call) and node.args and _method(node) not in _UNLABELLED:
+            return isinstance(value, Categories) or getattr(value, "shape", ())[:1] >= (rows,)
         if is_column(value, rows):
             self.early[syntax.place(node)] = self._values[syntax.place(node)] = value
             self.portable = False
+        return False
+
+
+def _method(node: ast.AST | None) -> str | None:
+    match node:
+        case ast.Call(ast.Attribute(_, name)):
+            return name
+    return None
 
 
 def _spread(value: Any, keep: Mask) -> Any:
@@ -192,10 +202,10 @@ def _extremes(column: Any) -> Indices:
 
 
 def _same(one: Any, other: Any) -> bool:
-    if one.shape != other.shape or not np.array_equal(missing_rows(one), missing_rows(other)):
+    a, b = np.asarray(one), np.asarray(other)
+    if not np.array_equal(absent := pd.isna(a), pd.isna(b)):
         return False
-    present = ~missing_rows(one)
-    a, b = (np.asarray(value)[present] for value in (one, other))
+    a, b = a[~absent], b[~absent]
     if a.dtype.kind == "f" and b.dtype.kind in "biuf":
         return bool(np.allclose(a, b, rtol=1e-9, atol=1e-13 * np.abs(a).max(initial=0)))
     return bool(np.array_equal(a, b))

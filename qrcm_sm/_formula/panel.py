@@ -59,7 +59,8 @@ def _column(x: Any) -> pd.Series:
 
 def _numbers(x: pd.Series) -> pd.Series:
     present, values = ~is_missing(x), np.full(len(x), np.nan)
-    values[present] = as_numbers(take(x, present), x.name or "its argument", x.index[present])
+    if present.any():
+        values[present] = as_numbers(take(x, present), x.name or "its argument", x.index[present])
     return pd.Series(values, x.index)
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .._data.values import refuse_infinite
@@ -18,11 +17,10 @@ from .._messages import InputError, show
 from .._types import Mask
 from .factor import Factor
 from .other_rows import Search
-from .table import Part, Table, complete, gaps, missing_rows, rows_of
+from .table import Gaps, Part, Table, complete, gaps, missing_rows, rows_of
 
 # A value that these leave missing drops its row. Any other NaN is a slip, such as log(-1).
 _MAKES_MISSING = re.compile(r"\b(cut|map|mask|NA|nan|NaN|replace|to_numeric|where)\b")
-Gaps = list[tuple[str, Mask]]
 
 
 @dataclass(frozen=True)
@@ -49,16 +47,21 @@ def read_factors(
     if not keep.any():
         return Reading(keep, {})
     values = {factor: _value(factor, table, keep, early[factor]) for factor in factors}
-    holes = []
-    for factor, value in values.items():
-        source = factor.expression.source
-        if _MAKES_MISSING.search(source) or (early[factor] and "fillna" in source):
-            holes.append((factor.label, absent := np.zeros_like(keep)))
-            absent[keep] = missing_rows(value)
+    holes = [(f.label, _holes(f, table, keep, early[f], value)) for f, value in values.items()]
     if complete(holes, len(keep)).all():
         return Reading(keep, values)
     fewer = choose(found + holes)
     return Reading(fewer, {f: rows_of(v, fewer[keep]) for f, v in values.items()})
+
+
+def _holes(factor: Factor, table: Table, keep: Mask, early: dict[str, Any], value: Any) -> Mask:
+    """Mark the kept rows in which a value turned out missing, and not by a slip."""
+    holes, tree = keep.copy(), factor.expression.tree
+    if not _MAKES_MISSING.search(factor.expression.source):
+        holes &= ~complete(gaps(factor, table, tree, early, always=True), len(keep))
+    if holes.any():
+        holes[keep] &= missing_rows(value)
+    return holes
 
 
 def _early_values(factor: Factor, table: Table, usual: Callable[[], Mask]) -> dict[str, Any]:

@@ -27,6 +27,8 @@ from .panel import Panel
 _USES_LABELS = re.compile(r"\blevel =|\.index\b|\. index\b|(groupby|rolling) \( (\[ )?['\"]")
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|isnan|notna|notnull|is_na|nan_to_num)\b")
 PANDAS = pd.Series | pd.DataFrame
+Gaps = list[tuple[str, Mask]]
+"""What is missing, by name, and in which rows."""
 
 
 @dataclass(frozen=True)
@@ -153,11 +155,11 @@ def missing_rows(value: Any) -> Mask:
 
 
 def gaps(
-    factor: Factor, table: Table, node: ast.expr, early: Mapping[str, Any]
-) -> list[tuple[str, Mask]]:
-    """Name and mark the missing values that leave a node without a value."""
+    factor: Factor, table: Table, node: ast.expr, early: Mapping[str, Any], always: bool = False
+) -> Gaps:
+    """Name and mark the missing values in a node, unless the expression deals with them itself."""
     expression = factor.expression
-    if _HANDLES_MISSING.search(expression.source):
+    if not always and _HANDLES_MISSING.search(expression.source):
         return []
     stop = {*early, *(expression.summaries if table.panel.new else ())}
     places = [at for at in map(syntax.place, syntax.walk(node, stop)) if at in early]
@@ -165,7 +167,7 @@ def gaps(
     return found + [(factor.label, missing_rows(early[at])) for at in places]
 
 
-def complete(found: list[tuple[str, Mask]], rows: int) -> Mask:
+def complete(found: Gaps, rows: int) -> Mask:
     """Mark the rows that are in none of some `gaps`."""
     keep = np.ones(rows, bool)
     for _, absent in found:

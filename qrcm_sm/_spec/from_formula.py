@@ -16,8 +16,8 @@ from .._formula.design import Design, learn_design
 from .._formula.factor import Factor
 from .._formula.functions import COVARIATE
 from .._formula.panel import Panel
-from .._formula.reading import Gaps, read_factors, uses_other_rows_of
-from .._formula.table import Table
+from .._formula.reading import read_factors, uses_other_rows_of
+from .._formula.table import Gaps, Table
 from .._formula.terms import Formula, Operand
 from .._language import syntax
 from .._language.expression import Expression, caller_names

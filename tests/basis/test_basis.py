@@ -38,6 +38,11 @@ def test_pieces_are_arithmetic(text, columns):
     assert_allclose(qr.basis(text, U), np.transpose(columns))
 
 
+def test_a_spline_of_a_function_is_given_its_range():
+    found = qr.basis("ns(qnorm(u), df=3, Boundary.knots=c(-2, 2))", U)
+    assert_allclose(found, qr.basis("ns(u, df=3)", (stats.norm.ppf(U) + 2) / 4), atol=1e-12)
+
+
 def test_level_2_has_no_constant_unless_asked():
     assert list(qr.basis("qnorm(v)", U, level=2)) == ["qnorm(v)"]
     assert list(qr.basis("1 + slp(v, 2)", U, level=2)) == ["1", "slp1", "slp2"]
@@ -69,6 +74,9 @@ def test_poly_is_orthonormal_and_splines_count_their_columns():
         ("u + 2", "does not depend on u"),
         ("u - np.mean(u)", "depends on the others"),
         ("plf(u, knots=c(20, 50))", "strictly between 0 and 1"),
+        ("plf(qnorm(u), 0.5)", "argument is not.*pmax"),
+        ("ns(log(u), df=3)", "argument is not.*Boundary.knots"),
+        ("bs(qnorm(u), df=5, lower_bound=-3)", "argument is not.*Boundary.knots"),
         ("slp(u, 2.5)", "whole number"),
         ("log(u", "missing"),
         ("u +", "lacks a function"),

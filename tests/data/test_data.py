@@ -38,6 +38,7 @@ def through(write, read, **options):
 FORMS = {
     "nullable": lambda d: d.convert_dtypes(),
     "arrow": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
+    "unsigned arrow": lambda d: d.astype(dict.fromkeys(["id", "t", "w"], "uint32[pyarrow]")),
     "object": lambda d: d.astype(object),
     "decimal": lambda d: d.assign(x=[decimal.Decimal(x) for x in d.x]),
     "categorical": lambda d: d.astype({"id": "category", "site": pd.CategoricalDtype([*"qabc"])}),
@@ -82,6 +83,45 @@ def test_one_mask_drops_a_row_everywhere(build, form):
 def test_statas_missing_text_is_missing():
     holed = FORMS["stata"](CLEAN.assign(site=CLEAN.site.astype(object).mask(CLEAN.index < 4, None)))
     assert_same_fit(fit(holed, "y ~ site"), fit(CLEAN[4:], "y ~ site"))
+
+
+def test_statas_codes_for_missing_numbers_are_missing():
+    holed, file = with_holes(CLEAN).astype({"flag": float}), io.BytesIO()
+    holed.assign(site=holed.site.fillna("")).to_stata(file)
+    data = pd.read_stata(io.BytesIO(file.getvalue()), convert_missing=True)
+    assert_same_fit(BUILDERS["iqrL"](data).fit(), BUILDERS["iqrL"](CLEAN).fit())
+
+
+def test_a_measurement_with_one_labelled_code_warns():
+    ages, file = CLEAN.assign(age=20 + CLEAN.index % 6), io.BytesIO()
+    ages.to_stata(file, value_labels={"age": {25: "Refused"}})
+    data = pd.read_stata(io.BytesIO(file.getvalue()))
+    with pytest.warns(SpecificationWarning, match="categories of 'age' are numbers.*'Refused'"):
+        model(data, "y ~ age")
+    assert len(model(data, "y ~ C(age)").exog_names) == 6
+
+
+@pytest.mark.parametrize("name", ["y", "x", "w"])
+def test_a_row_of_units_is_named(name):
+    header, rows = CLEAN.to_csv(index=False).split("\n", 1)
+    units = ",".join("mg/l" if column == name else "" for column in CLEAN)
+    data = pd.read_csv(io.StringIO(f"{header}\n{units}\n{rows}"))
+    with pytest.raises(qr.InputError, match=f"'{name}' holds numbers as text, such as 'mg/l'"):
+        model(data, weights="w")
+    with pytest.raises(qr.InputError, match="such as 'mg/l'"):
+        qr.QRCM(data.y, data[["x", "w"]])
+
+
+def test_several_columns_make_one_key():
+    data = CLEAN.assign(house=(CLEAN.id // 3).mask(CLEAN.id == 1), person=CLEAN.id % 3)
+    res, clean = fit(data, groups=["house", "person"]), fit(CLEAN[5:])
+    assert_same_fit(res, clean)
+    assert res.effects.index.names == ["house", "person"]
+    assert res.effects[2, 1] == pytest.approx(clean.effects[7])
+    found = res.predict(data[::-1], which="subject")
+    assert_allclose(found[clean.u.index], clean.fittedvalues)
+    with pytest.raises(qr.InputError, match="Did you mean 'person'"):
+        model(data, groups=["house", "persn"])
 
 
 @pytest.mark.parametrize("name", ["y", "x", "z", "site", "id", "w"])
@@ -130,6 +170,7 @@ GROUPS = {
     "categorical": pd.Categorical(CLEAN.id, categories=range(99, -1, -1)),
     "dates": pd.to_datetime(CLEAN.id, unit="D"),
     "mixed": [i if i % 2 else f"s{i}" for i in CLEAN.id],
+    "two columns": pd.DataFrame({"a": CLEAN.id // 7, "b": (CLEAN.id % 7).map(str)}),
     "pairs": [(i // 7, i % 7) for i in CLEAN.id],
 }
 

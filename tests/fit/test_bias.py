@@ -3,7 +3,11 @@ import pandas as pd
 import pytest
 from designs import DESIGNS
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    EstimationWarning,
+    SpecificationWarning,
+)
 from support import fit, jacobian, model, small_panel
 
 import qrcm_sm as qr
@@ -50,8 +54,19 @@ def test_the_jackknife_is_twice_the_whole_less_the_halves():
     data = small_panel(periods=6)
     halves = (fit(data[data.t < 3]).params + fit(data[data.t >= 3]).params) / 2
     expected, shuffled = 2 * fit(data).params - halves, data.sample(frac=1, random_state=0)
-    for built in (model(data), model(shuffled, time="t"), model(shuffled.set_index(["t", "id"]))):
+    waves = "w" + (shuffled.t + 7).astype(str)
+    timed = [model(shuffled, time=time) for time in ("t", waves)]
+    for built in (model(data), *timed, model(shuffled.set_index(["t", "id"]))):
         assert_allclose(built.fit(bias_correction="jackknife").params, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("labels", ["pre mid post late end", "Oct Nov Dec Jan Feb"])
+def test_the_jackknife_refuses_times_of_unknown_order(data, labels):
+    with pytest.warns(SpecificationWarning, match="no order"):
+        built = model(data, time=np.array(labels.split())[data.t])
+    assert built.fit().converged
+    with pytest.raises(qr.InputError, match="ordered=True"):
+        built.fit(bias_correction="jackknife")
 
 
 def test_the_jackknifes_covariance_is_its_infinitesimal_jackknife():

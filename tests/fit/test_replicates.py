@@ -17,7 +17,7 @@ def everything(**options):
     return np.r_[res.params, res.bse, res.test_fit(16, rng=2, **options).replicates]
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky"])
+@pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing"])
 def test_the_same_numbers_for_any_n_jobs(backend, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     with joblib.parallel_config(backend):

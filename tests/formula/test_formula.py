@@ -1,19 +1,13 @@
 import numpy as np
-import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import SpecificationWarning
-from support import R_VALUES, assert_same_fit, fit, model, small_panel
+from support import R_VALUES, assert_same_fit, design, fit, model, small_panel
 
 import qrcm_sm as qr
 
 DATA = small_panel(groups=80)
-
-
-def design(formula, data=DATA):
-    built = qr.iqr(formula, data, bu="u")
-    return pd.DataFrame(built.exog, columns=built.exog_names)
 
 
 @pytest.mark.parametrize(
@@ -35,7 +29,7 @@ def design(formula, data=DATA):
 )
 def test_designs_match_patsy(terms):
     theirs = patsy.dmatrix(terms, DATA, return_type="dataframe")
-    ours = design(f"y ~ {terms}")
+    ours = design(f"y ~ {terms}", DATA)
     assert sorted(ours) == sorted(theirs)
     assert_allclose(ours[theirs.columns], theirs, atol=1e-12)
 
@@ -68,7 +62,7 @@ def test_terms_keep_the_order_typed():
     ],
 )
 def test_r_habits(term, expected):
-    assert_allclose(design(f"y ~ {term}").iloc[:, 1], expected)
+    assert_allclose(design(f"y ~ {term}", DATA).iloc[:, 1], expected)
 
 
 def test_factor_and_a_transformed_response():
@@ -94,7 +88,9 @@ def test_quoted_names(name, spelling):
     assert_allclose(res.predict(renamed), res.predict())
 
 
-@pytest.mark.parametrize("name", ["a.b", "é", "µg", "class", "lambda", *HELPERS])
+@pytest.mark.parametrize(
+    "name", ["a.b", "inc.2020", "x.1.b", "é", "µg", "class", "lambda", *HELPERS]
+)
 def test_bare_names(name):
     res = fit(DATA.rename(columns={"x": name}), f"y ~ {name} + log(w) + C(site) + np.sqrt(t)")
     assert_same_fit(res, fit(DATA, "y ~ x + log(w) + site + sqrt(t)"))
@@ -135,6 +131,10 @@ def test_summaries_of_a_column_are_those_of_the_fit():
         ("y ~ x z", "backticks"),
         ("y ~ x +", "at its end"),
         ("y ~ 0", "no terms"),
+        ("y ~ x.apply(lambda v: v)", "give a lambda"),
+        ("y ~ " + "*".join(f"I(x^{n})" for n in range(40)), "Too many terms"),
+        ("y ~ (" + "+".join(f"I(x^{n})" for n in range(40)) + ")^9", "Too many terms"),
+        ("y ~ x + `x`", "both named 'x'"),
         ("y ~ pi", "one value for each"),
         ("y ~ x | t", "'t' varies within group"),
         ("site ~ x", "'site' must be numeric.*'[abc]'"),

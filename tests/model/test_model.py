@@ -1,5 +1,6 @@
 """The statsmodels face: arrays, inherited names, options and other packages' tables."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -79,6 +80,14 @@ def test_a_model_can_be_sent_to_another_process(data):
 def test_bad_options(data, options, message):
     with pytest.raises(qr.InputError, match=message):
         model(data).fit(**options)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_model_with_the_users_function_can_be_copied(data, duplicate):
+    built = model(data, "y ~ mine(x)", eval_env={"mine": lambda x: x**2})
+    twin = duplicate(built)
+    assert twin is not built
+    assert_allclose(twin.fit().predict(data), built.fit().predict())
 
 
 def test_start_params_are_matched_by_name(res):

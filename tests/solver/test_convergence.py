@@ -85,6 +85,17 @@ def test_stopping_early_warns(data, method):
     assert "short of the minimum" in res.summary().as_text()
 
 
+def test_bisection_where_the_default_integer_has_32_bits(data, monkeypatch):
+    built, arange = model(data), np.arange
+
+    def narrow(*args, **options):
+        found = arange(*args, **options)
+        return found.astype(np.int32) if found.dtype.kind == "i" and not options else found
+
+    monkeypatch.setattr(np, "arange", narrow)
+    assert built.fit(method="bisection").loss == pytest.approx(built.fit().loss)
+
+
 def test_a_large_fit_is_not_misled_by_its_pilot_sample():
     data = DESIGNS[1].generate(10_000, 10, rng=0)
     # The sample of clusters that starts the search has none of these rows.

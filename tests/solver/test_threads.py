@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -43,6 +44,22 @@ def test_the_blas_limit_is_lifted_by_the_last_to_leave():
         assert counts() <= {1}
         second.__exit__(None, None, None)
         assert counts() == before
+
+
+def test_fits_in_a_pool_of_threads_leave_blas_as_it_was(data):
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def limited():
+        with threadpool_limits(3):
+            return counts()
+
+    before, own = counts(), limited()
+    with ThreadPoolExecutor(4) as pool:
+        losses = set(pool.map(lambda _: model(data).fit().loss, range(8)))
+        assert (counts(), limited(), len(losses)) == (before, own, 1)
+        model(data).fit()
+        assert pool.submit(limited).result() == own
 
 
 @pytest.mark.slow

@@ -180,6 +180,24 @@ def test_files_that_are_not_ours(res):
         qr.load(newer)
 
 
+def test_a_test_of_fit_pickled_by_the_first_release_still_opens(res):
+    test = res.test_fit(2, rng=0)
+    raw = pickle.dumps(test, 0).replace(b"cqrcm_sm\n", b"cqrcm_sm._inference.goodness\n")
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
+    assert b"_inference" in raw
+    assert subprocess.check_output(
+        [sys.executable, "-c", script], input=raw
+    ).decode().strip() == repr(test)
+
+
+def test_the_frame_is_saved_with_the_rows(data):
+    data = data.assign(site=data.site.mask(data.t == 0)).convert_dtypes()
+    res = fit(data, "y ~ site.fillna('none') + x")
+    frame = round_trip(res).model.data.frame
+    pd.testing.assert_frame_equal(frame.convert_dtypes(), data[["y", "site", "x", "id"]])
+    assert round_trip(res, remove_data=True).model.data.frame is None
+
+
 def test_version_1_still_opens():
     """The two files were written once by format version 1. Never write them again."""
     res, expected = (
