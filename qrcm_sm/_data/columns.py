@@ -56,6 +56,7 @@ class Columns:
         self.frame, self.names = frame, names or {}
         levels = [name for name in frame.index.names if name is not None]
         self._known = [*frame.columns, *levels]
+        self._found: dict[Any, pd.Series] = {}
         self._keys = {_fold(name): name for name in reversed(self._known)}
         self._keys.update({name: name for name in self._known if isinstance(name, str)})
 
@@ -74,6 +75,11 @@ class Columns:
         )
 
     def __getitem__(self, name: Any) -> pd.Series:
+        if name not in self._found:
+            self._found[name] = self._find(name)
+        return self._found[name]
+
+    def _find(self, name: Any) -> pd.Series:
         if name not in self:
             raise InputError(
                 f"The data have no column {show(name)}.{suggestion(name, self)} "
@@ -92,13 +98,23 @@ class Columns:
     def key(self, value: Any, what: str) -> pd.Series:
         """Return `aligned`, or the combination of several columns: by name, or in a frame."""
         if isinstance(value, pd.DataFrame) and value.shape[1] > 1:
-            return combined_key([self.aligned(part, what) for _, part in value.items()])
+            return self._combine([part for _, part in value.items()], what)
         if isinstance(value, list | tuple) and 1 < len(value) != len(self.frame):
             # Far more entries than columns are labels for the rows, of the wrong length.
             few = len(value) <= len(self._known)
             if few and all(isinstance(v, str | pd.Series | np.ndarray) for v in value):
-                return combined_key([self.aligned(part, what) for part in value])
+                return self._combine(value, what)
         return self.aligned(value, what)
+
+    def _combine(self, parts: Sequence[Any], what: str) -> pd.Series:
+        columns = (self.aligned(part, what) for part in parts)
+        # New rows are matched by name, so only the data's own columns keep theirs.
+        return combined_key([c if self.holds(c) else c.rename(None) for c in columns])
+
+    def holds(self, column: pd.Series) -> bool:
+        """Tell whether a column is the data's own of that name."""
+        named = column.name is not None and column.name in self
+        return named and column.array.equals(self[column.name].array)
 
     def combined(self, names: Sequence[Any]) -> pd.Series:
         """Return one column, or the key that several make."""

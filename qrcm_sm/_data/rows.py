@@ -49,7 +49,7 @@ class Roles:
             column = columns[role] = (table.key if role == "groups" else table.aligned)(value, role)
             if isinstance(column.name, tuple) and all(name in table for name in column.name):
                 names[role] = column.name
-            elif isinstance(value, str) or _is_column(column, table):
+            elif isinstance(value, str) or table.holds(column):
                 names[role] = (value if isinstance(value, str) else column.name,)
         chosen = np.ones(len(index), bool) if subset is None else row_subset(subset, table)
         return cls(index, columns, names, chosen, missing)
@@ -57,11 +57,6 @@ class Roles:
     def title(self, role: str) -> str:
         """Return what a message calls the groups, weights or time."""
         return ", ".join(map(str, self.names.get(role, (role,))))
-
-
-def _is_column(column: pd.Series, table: Columns) -> bool:
-    named = column.name is not None and column.name in table
-    return named and column.array.equals(table[column.name].array)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -177,6 +177,8 @@ def _labelled(codes: Any, labels: Any, count: int, index: Any) -> pd.Series:
 class _Coded(_Transform):
     """Remembers the categories of its argument, in their order."""
 
+    takes_missing = True
+
     def _learn(self, x: Any) -> None:
         box, column = C(x), pd.Series(C(x).data)
         if box.levels is not None:
@@ -191,27 +193,39 @@ class _Coded(_Transform):
 
 
 class _Factor(_Coded):
-    def memorize_chunk(self, x: Any, levels: Any = None, labels: Any = None) -> None:
+    def memorize_chunk(
+        self, x: Any, levels: Any = None, labels: Any = None, ordered: bool = False
+    ) -> None:
         if labels is not None:
             self._learn(C(x, levels=levels))
 
-    def transform(self, x: Any, levels: Any = None, labels: Any = None) -> Any:
+    def transform(self, x: Any, levels: Any = None, labels: Any = None, **_: Any) -> Any:
         if labels is None:
             return C(x, levels=levels)
         return C(_labelled(self._codes(x), labels, len(self.levels), getattr(x, "index", None)))
 
 
-class _Integer(_Coded):
-    """R's ``as.integer``: a category's place, counted from 1, or a number's whole part."""
+class _Number(_Coded):
+    """R's ``as.numeric``, which for a category is its place, counted from 1."""
 
     levels = None
 
     def memorize_chunk(self, x: Any) -> None:
-        if isinstance(x, Categories) or getattr(x, "dtype", None) == "category":
+        named = getattr(x, "dtype", None) == "category" and not _are_numbers(x.dtype.categories)
+        if named or isinstance(x, Categories):
             self._learn(x)
 
     def transform(self, x: Any) -> Array:
-        return np.trunc(np.asarray(x, float)) if self.levels is None else self._codes(x) + 1
+        return np.asarray(x, float) if self.levels is None else self._codes(x) + 1.0
+
+
+def _are_numbers(labels: pd.Index) -> bool:
+    return bool(pd.to_numeric(labels.astype(object), errors="coerce").notna().all())
+
+
+class _Integer(_Number):
+    def transform(self, x: Any) -> Array:
+        return np.trunc(super().transform(x))
 
 
 class _Reference:
@@ -248,6 +262,7 @@ def _summary(function: Any, **fixed: Any) -> Any:
 
 _STATEFUL = {
     "as_integer": _Integer,
+    "as_numeric": _Number,
     "bs": _BSpline,
     "center": _Center,
     "cut": _Cut,
@@ -266,8 +281,8 @@ COVARIATE: dict[str, Any] = {
     **{name: getattr(patsy, name) for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
     **{name: patsy.stateful_transform(kind) for name, kind in _STATEFUL.items()},
     **{name: _summary(getattr(np, name)) for name in ("max", "mean", "median", "min")},
+    "as_character": C,
     "as_factor": C,
-    "as_numeric": lambda x: np.asarray(x, float),
     "is_na": pd.isna,
     "offset": lambda x: x,
     "quantile": lambda x, probs=(0, 0.25, 0.5, 0.75, 1), na_rm=True: np.quantile(x, probs),

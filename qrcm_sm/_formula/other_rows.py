@@ -25,7 +25,12 @@ from .table import PANDAS, Part, Table, complete, gaps, is_column, missing_rows,
 # Methods that look values up in their argument, that drop an index, and that pair rows by it.
 _LOOKUPS = ("isin", "map", "replace")
 _UNLABELLED = ("array", "asarray", "to_numpy")
-_PAIRING = ("add", "combine_first", "div", "fillna", "groupby", "mask", "mul", "sub", "where")
+_PAIRING = ("add", "combine_first", "div", "groupby", "mul", "sub")
+# Common methods, attributes and functions of NumPy's that need no trial, which takes 10 ms.
+_BY_ROW = {
+    *("abs", "astype", "between", "clip", "fillna", "isna", "mask", "notna", "round", "where"),
+    *("dt", "days", "month", "quarter", "year", "str", "lower", "strip", "upper"),
+}
 _CONTAINERS = (ast.Starred, ast.List, ast.Tuple, ast.Slice)
 
 
@@ -44,26 +49,34 @@ class Search:
     _values: dict[str, Any] = field(default_factory=dict)
     """Those, and the values that could be computed on some rows only."""
 
-    def visit(self, node: ast.expr, parent: ast.AST | None = None, inside: str = "") -> None:
-        """Search a node. `inside` is "foreign" or "panel" if a node above needs its value."""
+    def visit(self, node: ast.expr, parent: ast.AST | None = None, inside: str = "") -> bool:
+        """Search a node. `inside` is the `_kind` of the nearest node above that has one.
+
+        Return True if it may hide other rows, as a groupby does, so that its parent must be tried.
+        """
         at, learn = syntax.place(node), not self.table.panel.new
         if not learn and at in self.factor.expression.summaries:
-            return
+            return False
         if not syntax.variables(node) and not (learn and self._visit_outside(node, parent)):
-            return
+            return False
         kind = self._kind(node)
-        for child in syntax.children(node):
-            self.visit(child, node, kind or inside)
+        found = [self.visit(child, node, kind or inside) for child in syntax.children(node)]
+        hidden = any(found)
+        if isinstance(node, _CONTAINERS) or (isinstance(parent, ast.Call) and parent.func is node):
+            return hidden
+        kind = kind or ("foreign" if hidden else "")
         # A call may fail on some rows, and is then computed for the node above on the others.
-        needed = kind or inside == "panel" or (inside and isinstance(node, ast.Call))
-        if not needed or isinstance(node, _CONTAINERS):
-            return
+        if not (kind or inside == "panel" or (inside and isinstance(node, ast.Call))):
+            return False
         whole = complete(gaps(self.factor, self.table, node, self.early), len(self.table))
+        if inside == "panel" and kind != "panel" and not whole.any():
+            self._values[at] = pd.Series(np.nan, range(len(whole)))
+            return False
         part, keep, value = self._compute(node, whole, fewer=kind != "panel")
         moved = isinstance(value, PANDAS) and not value.index.equals(part.index)
         owned = isinstance(parent, ast.Attribute | ast.Subscript) and parent.value is node
         if (moved and owned) or not is_column(value := part.column(value), len(part.labels)):
-            return
+            return bool(kind) and at not in self.factor.expression.summaries
         foreign = kind == "foreign" and learn and not _is_by_row(part, node, value)
         if foreign or kind == "panel":
             self.early[at] = self._values[at] = _spread(value, keep)
@@ -73,6 +86,7 @@ class Search:
             self._values[at] = _spread(rows_of(value, whole[keep]), keep & whole)
         elif not keep.all():
             self._values[at] = _spread(value, keep)
+        return False
 
     def _kind(self, node: ast.AST | None) -> str:
         """Return "panel" for lags and their kin, "foreign" for code that is not ours, or ""."""
@@ -82,7 +96,13 @@ class Search:
                 transform = getattr(COVARIATE[name], "__patsy_stateful_transform__", None)
                 return "panel" if hasattr(transform, "by_subject") else ""
             case ast.Call(ast.Attribute(ast.Name("np"), name)) if "np" not in captured:
-                return "" if isinstance(getattr(np, name, None), np.ufunc) else "foreign"
+                by_row = name in _BY_ROW or isinstance(getattr(np, name, None), np.ufunc)
+                return "" if by_row else "foreign"
+            case ast.Call(ast.Attribute(owner, name), args, []) if syntax.variables(owner):
+                fixed = name in _LOOKUPS and not any(map(syntax.variables, args))
+                return "" if fixed or name in _BY_ROW else "foreign"
+            case ast.Attribute(_, name) if name in _BY_ROW:
+                return ""
             case ast.Call() | ast.Attribute() | ast.Subscript():
                 return "foreign"
             case ast.Compare(_, [ast.In() | ast.NotIn()], [among]) if syntax.variables(among):
@@ -175,7 +195,7 @@ def _is_by_row(part: Part, node: ast.expr, value: Any) -> bool:
     count = len(part.labels)
     # The seed is fixed so that a formula always means the same.
     halves = np.array_split(np.random.default_rng(0).permutation(count), 2)
-    singles = {0, count - 1}
+    singles = {count - 1}
     for column in (value, *part.data.values(), *part.given.values()):
         singles.update(_extremes(column))
     for rows in (*(np.array([row]) for row in singles), *halves):
@@ -196,9 +216,9 @@ def _extremes(column: Any) -> Indices:
     """Return the rows most likely to be special: the least, the greatest, and one missing."""
     if column.ndim > 1 or column.dtype.kind not in "biufmM":
         return np.empty(0, np.intp)
-    column, absent = pd.Series(column).reset_index(drop=True), missing_rows(column)
-    ends = [] if absent.all() else [column.idxmin(), column.idxmax()]
-    return np.array([*ends, absent.argmax()])
+    column, absent = pd.Series(column), missing_rows(column)
+    ends = [] if absent.all() else [column.argmin(), column.argmax()]
+    return np.array([*ends, *np.flatnonzero(absent)[:1]])
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -45,7 +45,7 @@ class Panel:
 class _BySubject:
     """A stateful transform that is also given the `Panel`, and never has rows dropped first."""
 
-    by_subject = True
+    by_subject = takes_missing = True
 
     def memorize_finish(self) -> None:
         pass
@@ -151,6 +151,8 @@ def _joined(first: pd.Series, second: pd.Series) -> pd.Series:
 def _times(time: pd.Series) -> Array:
     if (times := as_times(time)) is None:
         raise InputError(unordered(time))
+    if np.isinf(times).any():
+        raise InputError("a time is infinite. Correct it, or make it NaN to drop its row.")
     return times
 
 

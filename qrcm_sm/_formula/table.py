@@ -88,7 +88,7 @@ class Part:
         """Return a node's value. With `learn`, its transforms and summaries take these rows'."""
         expression, index = self.factor.expression, self.index
         data, given = (
-            {key: v.set_axis(index) if isinstance(v, PANDAS) else v for key, v in values.items()}
+            {key: _on(index, value) for key, value in values.items()}
             for values in (self.data, self.given)
         )
         run = Run(data, COVARIATE, learn, given, self.panel)
@@ -124,6 +124,11 @@ class Part:
                 "repeat. Reset the data's index."
             )
         return value if labels.has_duplicates else value.set_axis(labels).loc[self.index]
+
+
+def _on(index: pd.Index, value: Any) -> Any:
+    other = isinstance(value, PANDAS) and not value.index.identical(index)
+    return value.set_axis(index) if other else value
 
 
 def is_column(value: Any, rows: int) -> bool:

@@ -180,8 +180,7 @@ class Expression:
             transform, first = kind(), args[0] if args else 0  # type: ignore[misc]
             if getattr(kind, "by_subject", False):
                 args = (run.panel, *args)
-            else:
-                _check_transform(first, (*args[1:], options.get("df"), options.get("degree")))
+            _check_transform(kind, args, options)
             if run.learn:
                 transform.memorize_chunk(*args, **options)
                 transform.memorize_finish()
@@ -257,9 +256,13 @@ def is_summary(value: Any, rows: int) -> bool:
     return isinstance(value, _SCALARS)
 
 
-def _check_transform(x: Any, sizes: tuple[Any, ...]) -> None:
-    if np.asarray(x).dtype.kind == "f" and not np.isfinite(np.asarray(x)).all():
-        raise InputError("its argument is not finite in some rows. Correct or drop them.")
-    for size in sizes:
-        if isinstance(size, int | float):
-            limits.check_limit(size, limits.COLUMNS, "spline columns", "Use a smaller df.")
+def _check_transform(kind: Any, args: tuple[Any, ...], options: dict[str, Any]) -> None:
+    """Refuse what would spoil all that a transform learns, or make patsy's splines too wide."""
+    if args and not getattr(kind, "takes_missing", False):
+        x = np.asarray(args[0])
+        if x.dtype.kind == "f" and not np.isfinite(x).all():
+            raise InputError("its argument is not finite in some rows. Correct or drop them.")
+    if any("splines" in base.__module__ for base in kind.__mro__):
+        for size in (*args[1:2], options.get("df"), options.get("degree")):
+            if isinstance(size, int | float):
+                limits.check_limit(size, limits.COLUMNS, "spline columns", "Use a smaller df.")

@@ -37,13 +37,11 @@ def place(node: ast.expr) -> str:
     return f"{node.col_offset}:{node.end_col_offset}"
 
 
-def children(node: ast.AST) -> Iterator[ast.expr]:
-    """Yield the expressions just inside a node."""
-    for child in ast.iter_child_nodes(node):
-        if isinstance(child, ast.keyword):
-            yield child.value
-        elif isinstance(child, ast.expr):
-            yield child
+@lru_cache(maxsize=4096)
+def children(node: ast.expr) -> list[ast.expr]:
+    """Return the expressions just inside a node."""
+    inside = (c.value if isinstance(c, ast.keyword) else c for c in ast.iter_child_nodes(node))
+    return [child for child in inside if isinstance(child, ast.expr)]
 
 
 def walk(node: ast.expr, stop: Container[str] = ()) -> Iterator[ast.expr]:

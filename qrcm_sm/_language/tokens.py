@@ -84,7 +84,7 @@ def tokenize(text: str, what: str) -> list[Token]:
 
 def is_binary(tokens: Sequence[Token], at: int) -> bool:
     """Tell whether the operator at `at` follows an operand."""
-    return at > 0 and (tokens[at - 1].kind != "operator" or tokens[at - 1].text in ")]}")
+    return at > 0 and (tokens[at - 1].kind != "operator" or tokens[at - 1].text in ")]}.")
 
 
 def split(tokens: Sequence[Token], operator: str) -> list[list[Token]]:

@@ -31,7 +31,8 @@ def _third_is_groups(method: F) -> F:
             isinstance(third, list | np.ndarray | pd.Series)
             and pd.api.types.infer_dtype(third) == "boolean"
         )
-        if mask or (len(args) > 3 and "groups" in options):
+        labels = isinstance(third, pd.Index) and len(third) < getattr(args[2], "shape", [0])[0]
+        if mask or labels or (len(args) > 3 and "groups" in options):
             raise InputError(
                 "The third argument here is groups. Choose rows by keyword: "
                 "from_formula(formula, data, groups=..., subset=...)."

@@ -56,6 +56,7 @@ AS_COLUMNS = {
     "x.groupby(id).transform('max')": lambda d: d.x.groupby(d.id).transform("max"),
     "id.map(x.groupby(id).sum())": lambda d: d.x.groupby(d.id).transform("sum"),
     "x.groupby(id).rolling(2).sum()": lambda d: d.x + d.x.groupby(d.id).shift(1),
+    "x.groupby(id).rolling(2).sum().abs()": lambda d: d.x + d.x.groupby(d.id).shift(1),
     "x.sort_values().cumsum()": lambda d: d.x.sort_values().cumsum(),
     "holed.ffill()": lambda d: d.holed.ffill(),
     "stats.zscore(holed)": lambda d: (d.holed - d.holed.mean()) / d.holed.std(ddof=0),

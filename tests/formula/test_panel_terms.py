@@ -117,6 +117,7 @@ def test_new_rows_come_first_and_new_subjects_use_their_own():
     mean = FULL.x[:7].mean()
     x = [[1, FULL.x[4], mean], [1, 0.1, mean], [1, 0.2, mean], [np.nan] * 3, [1, 0.4, 0.6]]
     assert_allclose(res.predict(new), x @ res.coef(0.5).to_numpy()[0])
+    assert fit(FULL, "y ~ lag(center(x))", time="t").predict(new[3:].assign(x=np.nan)).isna().all()
     with pytest.raises(qr.InputError, match="Add the column of groups"):
         res.predict(new.drop(columns="id"))
 

@@ -149,9 +149,9 @@ def test_a_model_desc():
 def test_a_subset_in_statsmodels_place():
     mask = DATA.t > 1
     assert len(qr.QRCM.from_formula("y ~ x", DATA, mask).endog) == 240
-    for options in ({}, {"groups": "id"}):
+    for rows, options in ((mask, {}), (DATA.index[mask], {}), ("t > 1", {"groups": "id"})):
         with pytest.raises(qr.InputError, match="subset="):
-            qr.PanelQRCM.from_formula("y ~ x", DATA, mask, **options)
+            qr.PanelQRCM.from_formula("y ~ x", DATA, rows, **options)
 
 
 @pytest.mark.parametrize("form", ["matrix", "dataframe"])

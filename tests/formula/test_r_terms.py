@@ -63,8 +63,9 @@ def test_membership_in_a_list_is_not_nesting():
 
 def test_a_dot_is_the_other_columns():
     data = DATA[["id", "y", "x", "site", "t", "w"]].rename(columns={"t": "the time"})
-    names = model(data, "log(y + 9) ~ . - site", weights="w").exog_names
+    names = model(data, "log(y + 9) ~ . - site | 1", weights="w").exog_names
     assert names == ["Intercept", "x", "the time"]
+    assert model(data[["id", "y", "x"]], "y ~ . | 1").exog_names == ["Intercept", "x"]
     assert list(design("y ~ .^2", DATA[["x", "y", "t"]])) == ["Intercept", "x", "t", "x:t"]
 
 

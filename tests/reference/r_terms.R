@@ -15,6 +15,7 @@ terms <- c(
   "cut(x, 4, labels = FALSE)", "factor(w, labels = c('z', 'y', 'x'))",
   "factor(g, levels = c('c', 'a', 'b'), labels = c('C', 'A', 'A'))",
   "as.integer(10 * x - 5)", "as.integer(g)", "as.integer(factor(k))", "as.integer(x > 0.5)",
+  "as.numeric(g)", "as.character(w)", "scale(k, 2000, scale = 500)",
   "ns(x, df = 3, Boundary.knots = c(0.2, 0.8))", "ns(x, knots = 0.5, Boundary.knots = c(0, 1))",
   "bs(x, df = 4, Boundary.knots = c(0, 1))", "0 + bs(x, knots = 0.5, intercept = TRUE)",
   "I(x - mean(x, na.rm = TRUE))", "xor(x > 0.5, w > 1)"
