@@ -3,93 +3,132 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from designs import DESIGNS, QUANTITIES, at_quintiles, monte_carlo
 
-import qrcm_sm as qr
-
-METHODS = (None, "simulation", "analytic", "jackknife")
 GROUPS = 300
-# The slope's true shape is a cubic in design 1, and a line in design 2.
-WRONG_BASIS = {
-    1: {"Intercept": "-log(1 - u)", "x": "u"},
-    2: {"Intercept": "0 + 1 - (1 - u)^(1/4)", "x": "qlogis(u)"},
+# Fewer than the default, which saves time and leaves more noise for the intervals to cover.
+REPS = 32
+RESULTS = Path(__file__).with_suffix(".csv")
+METHODS: dict[str, dict[str, str]] = {
+    "none": {},
+    **{name: {"bias_correction": name} for name in ("simulation", "analytic", "jackknife")},
+    **{name: {"serial": name} for name in ("ar1", "ar1+noise")},
 }
-SCENARIOS = {"correct": (3, 5, 10, 2), "serial": (5, 10), "misspecified": (5,)}
+# The slope's true shape is a line.
+WRONG_BASIS = {"Intercept": "0 + 1 - (1 - u)^(1/4)", "x": "qlogis(u)"}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """How the rows depend on each other, and the methods to try at each length of panel."""
+
+    methods: dict[int, str]
+    rho: float = 0.0
+    share: float = 1.0
+    designs: tuple[int, ...] = (1, 2)
+
+
+SCENARIOS = {
+    "independent": Scenario(
+        {
+            2: "none simulation",
+            3: "none simulation analytic ar1",
+            5: "none simulation analytic jackknife ar1",
+            10: "none simulation analytic jackknife ar1",
+        }
+    ),
+    "rho 0.5": Scenario(
+        {3: "none ar1", 5: "none simulation jackknife ar1", 10: "none jackknife ar1"}, 0.5
+    ),
+    "noise": Scenario({10: "none ar1+noise"}, 0.7, 0.6),
+    "rho 0.85": Scenario({8: "none ar1"}, 0.85, designs=(2,)),
+    "irregular times": Scenario({5: "none ar1"}, 0.5, designs=(2,)),
+    "wrong form": Scenario({8: "none ar1"}, 0.8, 0.6, designs=(2,)),
+    "wrong basis": Scenario({5: "none simulation"}, designs=(2,)),
+}
 
 
 def one_sample(
-    rng: np.random.Generator, number: int, periods: int, scenario: str, methods: Any
-) -> dict[Any, tuple[np.ndarray, bool]]:
-    """Fit one sample by each method that applies to it."""
-    design = DESIGNS[number]
-    data = design.generate(GROUPS, periods, rho=0.5 * (scenario == "serial"), rng=rng)
+    rng: np.random.Generator, name: str, number: int, periods: int, methods: list[str]
+) -> list[tuple[np.ndarray, bool, bool]]:
+    """Fit one sample by each method: the estimates and errors, convergence, and any warning."""
+    scenario, design = SCENARIOS[name], DESIGNS[number]
+    gaps = np.ones((GROUPS, periods))
+    if name == "irregular times":
+        gaps = rng.lognormal(0, 0.8, gaps.shape)
+    times = gaps.cumsum(axis=1)
+    apart = np.abs(times[:, :, None] - times[:, None, :]) / np.median(gaps[:, 1:])
+    correlation = np.where(apart == 0, 1, scenario.share * scenario.rho**apart)
+    changes = {"bu": WRONG_BASIS} if name == "wrong basis" else {}
     model = design.model(
-        data, **({"bu": WRONG_BASIS[number]} if scenario == "misspecified" else {})
+        design.with_copula(correlation, GROUPS, rng), time=times.ravel(), **changes
     )
-    found = {}
+    found = []
     for method in methods:
-        try:
-            res = model.fit(bias_correction=method, rng=rng)
-        except qr.InputError:
-            continue
-        found[method] = at_quintiles(res), res.converged
+        with warnings.catch_warnings(record=True, action="always") as warned:
+            res = model.fit(**METHODS[method], reps=REPS, rng=rng)
+        values = at_quintiles(res)
+        if res.dependence is not None:
+            values = np.hstack([values, res.dependence.T])
+        found.append((values, res.converged, bool(warned)))
     return found
 
 
 def study(
-    number: int, periods: int, scenario: str, samples: int, jobs: int = 1, methods: Any = METHODS
+    name: str, number: int, periods: int, samples: int, jobs: int = 1, methods: str | None = None
 ) -> pd.DataFrame:
-    """Return a row for each method and quantity. Fits that did not converge are included."""
-    cell = (number, periods, list(SCENARIOS).index(scenario))
-    runs = monte_carlo(one_sample, samples, cell, jobs, number, periods, scenario, methods)
-    tables = {}
-    for method in methods:
-        if found := [run[method] for run in runs if method in run]:
-            estimates, errors = np.swapaxes([values for values, _ in found], 0, 1)
-            miss = estimates - DESIGNS[number].truth
-            columns = {
-                "bias": miss.mean(axis=0),
-                "sd": estimates.std(axis=0, ddof=1),
-                "se": errors.mean(axis=0),
-                "coverage": (np.abs(miss) <= 1.959964 * errors).mean(axis=0),
-                "failed": samples - sum(converged for _, converged in found),
-            }
-            tables[method or "none"] = pd.DataFrame(columns, QUANTITIES)
+    """Return a row for each method and quantity. Fits that warned or failed are included."""
+    scenario, tables = SCENARIOS[name], {}
+    tried = (methods or scenario.methods[periods]).split()
+    cell = (number, periods, list(SCENARIOS).index(name))
+    runs = monte_carlo(one_sample, samples, cell, jobs, name, number, periods, tried)
+    for method, found in zip(tried, zip(*runs, strict=True), strict=True):
+        values, converged, warned = map(np.array, zip(*found, strict=True))
+        estimates, errors = np.swapaxes(values, 0, 1)
+        count = estimates.shape[1]
+        miss = estimates - np.r_[DESIGNS[number].truth, scenario.rho, scenario.share][:count]
+        columns = {
+            "bias": miss.mean(axis=0),
+            "sd": estimates.std(axis=0, ddof=1),
+            "se": np.nanmedian(errors, axis=0),
+            "coverage": (np.abs(miss) <= 1.959964 * errors).mean(axis=0),
+            "samples": samples,
+            "failed": (~converged).sum(),
+            "warned": warned.sum(),
+        }
+        tables[method] = pd.DataFrame(columns, [*QUANTITIES, "rho", "share"][:count])
     return pd.concat(tables, names=["method", "quantity"])
 
 
 def main() -> None:
-    """Print one line of a Markdown table for each cell and method."""
+    """Write every figure to a file, and print a line for each cell and method."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=1000)
+    parser.add_argument("--samples", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
-    parser.add_argument("--csv", help="also write every quantity's figures to this file")
-    args = parser.parse_args()
-    print("bias, sd and coverage of beta1(0.2); then, over all 16 quantities:")
-    print("| design | T | method | bias | sd | coverage | worst bias / sd | coverages | failed |")
-    everything = {}
-    for scenario in args.scenarios:
-        print(scenario)
-        for periods in SCENARIOS[scenario]:
-            for number in DESIGNS:
-                table = study(number, periods, scenario, args.samples, args.jobs)
-                everything[scenario, number, periods] = table
+    parser.add_argument("--csv", default=RESULTS)
+    args, tables = parser.parse_args(), {}
+    for name in args.scenarios:
+        for periods in SCENARIOS[name].methods:
+            for number in SCENARIOS[name].designs:
+                table = study(name, number, periods, args.samples, args.jobs)
+                tables[name, number, periods] = table
+                pd.concat(tables, names=["scenario", "design", "T"]).round(4).to_csv(args.csv)
                 for method, rows in table.groupby("method", sort=False):
-                    one = rows.loc[method, "beta1(0.2)"]
+                    rows = rows[: len(QUANTITIES)]
                     print(
-                        f"| {number} | {periods} | {method} | {one.bias:.3f} | {one.sd:.3f} | "
-                        f"{100 * one.coverage:.1f} | {(rows.bias / rows.sd).abs().max():.2f} | "
-                        f"{100 * rows.coverage.min():.1f} to {100 * rows.coverage.max():.1f} | "
-                        f"{one.failed:.0f} |",
+                        f"{name}, design {number}, T = {periods}, {method}: "
+                        f"covers {rows.coverage.min():.1%} to {rows.coverage.max():.1%}, "
+                        f"bias up to {(rows.bias / rows.sd).abs().max():.2f} SD, "
+                        f"{rows.failed.iloc[0]} failed, {rows.warned.iloc[0]} warned",
                         flush=True,
                     )
-                if args.csv:
-                    pd.concat(everything, names=["scenario", "design", "T"]).to_csv(args.csv)
 
 
 if __name__ == "__main__":

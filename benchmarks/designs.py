@@ -10,7 +10,7 @@ from typing import Any
 import joblib
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 import qrcm_sm as qr
 
@@ -24,7 +24,17 @@ class Design:
 
     generate: Callable[..., pd.DataFrame]
     options: dict[str, Any]
+    response: Callable[..., np.ndarray]
+    """y, given u, v, x and z."""
     truth: np.ndarray
+
+    def with_copula(self, correlation: np.ndarray, groups: int, rng: Any) -> pd.DataFrame:
+        """Draw a panel whose qnorm(U) have a correlation matrix, or one for each subject."""
+        periods = correlation.shape[-1]
+        data = self.generate(groups, periods, rng=rng)
+        scores = np.linalg.cholesky(correlation) @ rng.standard_normal((groups, periods, 1))
+        v = np.repeat(rng.random(groups), periods)
+        return data.assign(y=self.response(ndtr(scores.ravel()), v, data.x, data.z))
 
     def model(self, data: pd.DataFrame, **changes: Any) -> qr.PanelQRCM:
         """Return the true model, or one that differs from it by `changes`."""
@@ -37,11 +47,17 @@ DESIGNS = {
     1: Design(
         qr.datasets.simulation1,
         {"bu": {"Intercept": "-log(1 - u)", "x": "(u - 0.5)^3"}, "cv": "qnorm(v)"},
+        lambda u, v, x, z: (
+            1 - np.log1p(-u) / 2 + (1 + 10 * (u - 0.5) ** 3) * x + (1 + z) * ndtri(v) / 2
+        ),
         np.r_[1 - 0.5 * np.log(1 - _u), 1 + 10 * (_u - 0.5) ** 3, ndtri(_u) / 2, ndtri(_u) / 2],
     ),
     2: Design(
         qr.datasets.simulation2,
         {"bu": {"Intercept": "0 + 1 - (1 - u)^(1/4)", "x": "u"}, "cv": "log(1 - log(1 - v))"},
+        lambda u, v, x, z: (
+            2 - 2 * (1 - u) ** 0.25 + 3 * (1 + u) * x + (1 + z / 2) * np.log1p(-np.log1p(-v))
+        ),
         np.r_[2 * (1 - (1 - _u) ** 0.25), 3 * (1 + _u), _gamma, _gamma / 2],
     ),
 }

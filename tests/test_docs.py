@@ -3,6 +3,7 @@
 import contextlib
 import doctest
 import io
+import operator
 import re
 import shutil
 import subprocess
@@ -33,9 +34,12 @@ def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
             assert (language, page.name) == ("sh", "README.md")
 
 
-@pytest.mark.parametrize("name", ["iqrL", "iqr", "basis", "compare", "load", "InputError"])
+@pytest.mark.parametrize(
+    "name", ["iqrL", "iqr", "basis", "compare", "load", "InputError", "QRCMResults.check"]
+)
 def test_docstring_examples(name):
-    test = doctest.DocTestParser().get_doctest(getattr(qr, name).__doc__, {}, name, None, 0)
+    text = operator.attrgetter(name)(qr).__doc__
+    test = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
     result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test)
     assert result.attempted > 0 == result.failed
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import qrcm_sm as qr
 
@@ -35,11 +36,42 @@ def draw_bases() -> None:
 def draw_wages() -> None:
     """Draw the README's example."""
     formula, bu = "lwage ~ union + married + exper + educ", "log(u) + log(1 - u)"
-    model = qr.iqrL(formula, qr.datasets.wage_panel(), groups="nr", bu=bu)
-    res = model.fit(bias_correction="simulation", rng=0)
+    model = qr.iqrL(formula, qr.datasets.wage_panel(), groups="nr", time="year", bu=bu)
+    res = model.fit(serial="ar1", rng=0)
     res.plot(["union", "married", "exper"]).savefig(HERE / "wages.png", dpi=90)
+
+
+def draw_coverage() -> None:
+    """Draw the range of each method's coverage over the 16 quantities, from the bias study."""
+    table = pd.read_csv(HERE.parents[1] / "benchmarks" / "bias_study.csv")
+    table = table[~table["quantity"].isin(["rho", "share"])]
+    methods = list(table["method"].unique())
+    cells = table.groupby(["scenario", "T"], sort=False)
+    figure, axes = plt.subplots(1, 2, figsize=(10, 7.5), layout="constrained", sharey=True)
+    lines, places, top = {}, {}, 0
+    for (scenario, periods), cell in cells:
+        tried = list(cell["method"].unique())
+        for (design, method), rows in cell.groupby(["design", "method"]):
+            ends = 100 * rows["coverage"].min(), 100 * rows["coverage"].max()
+            (lines[method],) = axes[design - 1].plot(
+                ends, [top + tried.index(method)] * 2, "|-", color=f"C{methods.index(method)}", lw=2
+            )
+        places[f"{scenario}, T = {periods}"] = top + (len(tried) - 1) / 2
+        top += len(tried) + 1
+        for ax in axes:
+            ax.axhline(top - 1, color="0.85", lw=0.6)
+    for design, ax in enumerate(axes, 1):
+        ax.axvspan(92, 98, color="0.92", zorder=0)
+        ax.set(title=f"Design {design}", xlabel="Coverage of 95% intervals", xlim=(-1, 101))
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].set_yticks(list(places.values()), list(places))
+    axes[0].set_ylim(top - 1, -1)
+    handles = [lines[method] for method in methods]
+    figure.legend(handles, methods, loc="outside lower center", ncols=len(methods), frameon=False)
+    figure.savefig(HERE / "coverage.png", dpi=90)
 
 
 if __name__ == "__main__":
     draw_bases()
     draw_wages()
+    draw_coverage()

@@ -23,7 +23,7 @@ class Roles:
 
     index: pd.Index
     columns: dict[str, pd.Series]
-    """Those of groups, weights and time that were given."""
+    """Those of groups, clusters, weights and time that were given."""
     names: dict[str, tuple[Any, ...]]
     """For each that is a column of the table, or several, their names."""
     chosen: Mask
@@ -31,7 +31,15 @@ class Roles:
 
     @classmethod
     def read(
-        cls, table: Columns, *, groups: Any, weights: Any, time: Any, subset: Any, missing: str
+        cls,
+        table: Columns,
+        *,
+        groups: Any,
+        clusters: Any,
+        weights: Any,
+        time: Any,
+        subset: Any,
+        missing: str,
     ) -> Roles:
         """Pair the arguments with the table's rows."""
         check_choice("missing", missing, ("drop", "raise", "none"))
@@ -43,10 +51,17 @@ class Roles:
             and groups in index.names
         ):
             time = index.get_level_values(1 - index.names.index(groups))
-        for role, value in {"groups": groups, "weights": weights, "time": time}.items():
+        for role, value in {
+            "groups": groups,
+            "clusters": clusters,
+            "weights": weights,
+            "time": time,
+        }.items():
             if value is None:
                 continue
-            column = columns[role] = (table.key if role == "groups" else table.aligned)(value, role)
+            column = columns[role] = (
+                table.key if role in ("groups", "clusters") else table.aligned
+            )(value, role)
             if isinstance(column.name, tuple) and all(name in table for name in column.name):
                 names[role] = column.name
             elif isinstance(value, str) or table.holds(column):
@@ -68,7 +83,11 @@ class Rows:
     weights: Array
     codes: Indices | None
     labels: pd.Index | None
+    units: Indices | None
+    """For each group, the code of its cluster."""
     time: Array | None
+    time_marks: pd.Series | None
+    """The first and the last time, as they were given."""
     unordered_time: str | None
     """Why the times could not be read, if so."""
     dropped: dict[str, int]
@@ -117,20 +136,29 @@ def choose_rows(roles: Roles, gaps: Iterable[tuple[str, Mask]]) -> Choice:
 def describe_rows(roles: Roles, choice: Choice) -> Rows:
     """Code the groups and read the times of the rows that were chosen."""
     index, extra, keep = roles.index, roles.columns, choice.keep
-    codes = labels = times = doubt = None
+    codes = labels = units = times = marks = doubt = None
     if "groups" in extra:
         codes, labels = _groups(take(extra["groups"], keep))
         warn_near_duplicates(labels, roles.title("groups"))
+    if "clusters" in extra:
+        wider, names = _groups(take(extra["clusters"], keep))
+        warn_near_duplicates(names, roles.title("clusters"))
+        units = _units(wider, codes, labels)
     if "time" in extra:
         times = as_times(column := take(extra["time"], keep))
-        doubt = unordered(column) if times is None else None
+        if times is None:
+            doubt = unordered(column)
+        else:
+            marks = column.iloc[[times.argmin(), times.argmax()]].reset_index(drop=True)
     return Rows(
         keep=keep,
         index=index.copy() if keep.all() else index[keep],
         weights=choice.weights,
         codes=codes,
         labels=labels,
+        units=units,
         time=times,
+        time_marks=marks,
         unordered_time=doubt,
         dropped=choice.dropped,
     )
@@ -141,6 +169,21 @@ def _groups(column: pd.Series) -> tuple[Indices, pd.Index]:
     if isinstance(column.name, tuple) and isinstance(labels[0], tuple):
         return codes, pd.MultiIndex.from_tuples(labels, names=column.name)
     return codes, labels.rename(column.name if isinstance(column.name, str | int) else None)
+
+
+def _units(clusters: Indices, codes: Any, labels: Any) -> Indices:
+    """Return each group's cluster, refusing a group that has two."""
+    units = np.empty(len(labels), np.intp)
+    units[codes] = clusters
+    if (split := units[codes] != clusters).any():
+        raise InputError(
+            f"Group {show(labels[codes[split.argmax()]])} lies in more than one of the clusters, "
+            "which must hold whole groups. Give each group one cluster, such as its first; or if "
+            "labels repeat between clusters, put both columns in groups=[...]."
+        )
+    if not units.any():
+        raise InputError("There is only one cluster. Leave out clusters=, or check its column.")
+    return units
 
 
 def _weights(column: pd.Series, label: str, index: pd.Index) -> Array:

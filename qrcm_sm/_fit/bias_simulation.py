@@ -1,104 +1,238 @@
-"""Bias correction by indirect inference: solve M(eta) = the estimate.
+"""Bias correction by matching scores: find parameters whose data look like the sample.
 
-M(eta) is the mean estimate over data sets simulated from eta, with the same draws for
-every eta. Its Jacobian comes from differentiating each fit's estimating equations, which
-costs one pass where differences would cost a fit for each parameter.
+With the estimate held fixed, the mean of (g, s) over simulated data sets is set equal to the
+sample's. The draws are the same for all parameters, and no data set is refitted.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag, solve_triangular
 
+from .._solver.bounded import Found, Linear, least_squares
 from .._solver.objective import Point
-from .._solver.problem import Layout, outer_rows
-from .._types import Array
-from .covariance import chunk_terms, inverse_hessian
+from .._solver.problem import Layout, Problem
+from .._types import Array, Mask
+from .covariance import cluster_covariance
+from .dependence import Independence
 from .replicates import run_replicates
-from .simulation import Refit, simulate_and_fit
+from .scores import Equations
+from .simulated_scores import BLOCK, SimulatedScores, Sums
+from .spaces import Space, median_slopes, spreads_only, whole_space
 
-_ROUNDS = 20
-# In standard errors. One more Newton step follows, which leaves far less.
-_CLOSE = 0.3
+# Enough to leave the simulation noise under a tenth of a standard error.
+REPS, SERIAL_REPS = 128, 160
+# The search runs on the first blocks, as many as give this many clusters.
+_PILOT_CLUSTERS = 2000
+# Where not all equations can hold, g comes first: it keeps the spread of the response right.
+_PRIORITY = 4.0
 
 
 @dataclass(frozen=True)
-class Indirect:
-    """The solution, and the matrix that carries a covariance over to it."""
+class Match:
+    """The solution, as `eta` and then the parameters of dependence."""
 
-    eta: Array
-    stretch: Array
+    values: Array
+    influence: Array
+    """The change in `values` for a change in the sample's (g, s)."""
+    terms: Array
+    """Each cluster's terms of (g, s), less their simulated mean."""
     converged: bool
-    failed: int
+    on_bound: Mask
+    """For each parameter of dependence."""
+    least_spread: bool
+    spreads_only: bool
+    reps: int
 
 
 @dataclass(frozen=True)
-class SimulatedEstimate:
-    """One draw from `eta`: its estimate, and that estimate's derivative in `eta`."""
+class Matcher:
+    """A sample, its minimiser, and the draws to match it with."""
 
-    layout: Layout
-    eta: Array
-    effects: Array
-    start: Array
+    problem: Problem
+    point: Point
+    gaps: Array
+    structure: Independence
+    reps: int
+    seed: int
+    n_jobs: int | None
 
-    def __call__(self, rng: np.random.Generator) -> tuple[Array, Array] | None:
-        refit = simulate_and_fit(self.layout, self.eta, self.effects, self.start, rng)
-        return None if refit is None else (refit.point.eta, estimate_derivative(refit))
+    def solve(self) -> Match:
+        """Correct every parameter if the equations allow it, and otherwise the spreads."""
+        layout, eta = self.problem.layout, self.point.eta
+        found = self._search(whole_space(layout, eta), whole=True)
+        found = found or self._search(spreads_only(layout, eta), whole=False)
+        assert found is not None
+        return found
+
+    @cached_property
+    def _equations(self) -> Equations:
+        longest = self.problem.layout.sizes.max()
+        lags = tuple(lags for lags in self.structure.lags if lags[0] < longest)
+        return Equations(self.point.eta, self.point.smoothing, lags)
+
+    @cached_property
+    def _observed(self) -> Array:
+        layout, parts = self.problem.layout, []
+        for chunk in layout.chunks:
+            problem = Problem(self.problem.y[chunk.rows], layout.stacked(chunk, 1))
+            parts.append(self._equations.at(problem, self.point.alpha[chunk.clusters]).by_cluster())
+        return np.concatenate(parts)
+
+    @cached_property
+    def _to_estimate(self) -> Array:
+        """The change in the minimiser for a change in g."""
+        return -np.linalg.pinv(_bread(self.problem.layout, self.point), 1e-14)
+
+    def _simulate(self, values: Array, pilot: bool) -> list[Sums]:
+        """Return the sum of the first blocks, with derivatives; or of the others, if any."""
+        layout, count = self.problem.layout, min(self.reps, BLOCK)
+        blocks = range(-(-self.reps // count))
+        first = -(-_PILOT_CLUSTERS // (count * len(layout.sizes)))
+        eta, params = np.split(values, [len(self.point.eta)])
+        task = SimulatedScores(
+            layout, self.gaps, self._equations, self.structure, eta, params, count, pilot
+        )
+        runs = run_replicates(
+            task,
+            blocks[:first] if pilot else blocks[first:],
+            self.seed,
+            n_jobs=self.n_jobs,
+            rows=count * layout.starts[-1],
+            label="Bias correction",
+            summed=True,
+        )
+        return runs.values
+
+    def _search(self, space: Space, whole: bool) -> Match | None:
+        """Search on a few blocks, measure their error on all, and finish the search without it."""
+        structure, observed = self.structure, self._observed.sum(axis=0)
+        x = _coordinates(space.start, structure.start)
+        lower = _coordinates(space.lower, structure.lower)
+        upper = _coordinates(space.start + np.inf, structure.upper)
+        seen: dict[bytes, Sums] = {}
+
+        def pilot(x: Array) -> Sums:
+            if (key := x.tobytes()) not in seen:
+                # Only the last two points are likely to be asked for again.
+                for old in list(seen)[:-1]:
+                    del seen[old]
+                (seen[key],) = self._simulate(_values(space, x)[0], pilot=True)
+            return seen[key]
+
+        def equations(x: Array) -> Linear:
+            sums = pilot(x)
+            slopes = sums.jacobian / sums.count @ _values(space, x)[1]
+            return Linear(weight @ (sums.mean - target), weight @ slopes)
+
+        everything, target = pilot(x), observed
+        for tol in (1.0, 0.1, 0.1):
+            weight = _weight(everything, space)
+            # Where the whole model has a regular root, Newton's method finds it in a few steps.
+            found = least_squares(equations, x, lower, upper, tol, 12 if whole else 60)
+            if whole and not found.converged:
+                return None
+            moved = np.linalg.norm(found.linear.jacobian @ (found.x - x)) / _PRIORITY
+            x = found.x
+            if tol < 1 and moved < 2:
+                break
+            everything = sum(self._simulate(_values(space, x)[0], pilot=False), pilot(x))
+            target = observed - (everything.mean - pilot(x).mean)
+
+        held = (found.final <= lower + 1e-9) | (found.final >= upper - 1e-9)
+        size = len(space.start)
+        match = Match(
+            values=_values(space, found.final)[0],
+            influence=self._influence(space, found, weight, pilot(x), held[size:]),
+            terms=self._observed - everything.by_cluster / everything.count,
+            converged=found.converged,
+            on_bound=held[size:],
+            least_spread=bool(held[:size].any()),
+            spreads_only=not whole,
+            reps=everything.count,
+        )
+        left = found.linear.residual + found.linear.jacobian @ (found.final - x)
+        unmet = np.linalg.norm(left[:size]) > _PRIORITY and not match.least_spread
+        if whole:
+            return None if unmet or self._is_unstable(match, everything) else match
+        moves = match.influence[len(space.origin) :][:1]
+        if (moves @ everything.squares * moves).sum() < everything.count:
+            return match
+        # The error of rho is over one: it is at the most that the model can show, as at a bound.
+        held = np.ones_like(match.on_bound)
+        influence = self._influence(space, found, weight, pilot(x), held)
+        return replace(match, influence=influence, on_bound=held)
+
+    def _influence(
+        self, space: Space, found: Found, weight: Array, sums: Sums, on_bound: Mask
+    ) -> Array:
+        """Linearise the solution in the sample's (g, s). A parameter on its bound stays there."""
+        free, size = np.r_[np.ones(len(space.start), bool), ~on_bound], len(space.origin)
+        slopes, jacobian = _values(space, found.x)[1][:, free], sums.jacobian / sums.count
+        carried = np.zeros(jacobian.T.shape)
+        carried[:size, :size] = space.carried(found.x) @ self._to_estimate
+        solved = slopes @ np.linalg.pinv(weight @ jacobian @ slopes, 1e-9) @ weight
+        return carried + solved @ (np.eye(len(jacobian)) - jacobian @ carried)
+
+    def _is_unstable(self, match: Match, sums: Sums) -> bool:
+        """Tell whether a root is near a fold of the equations, where errors grow without limit."""
+        size, noise = len(self.point.eta), sums.squares / sums.count
+
+        def errors(rows: Array) -> tuple[Array, Array]:
+            plain, corrected = rows @ self._to_estimate, rows @ match.influence[:size]
+            variances = (plain @ noise[:size, :size] * plain, corrected @ noise * corrected)
+            return np.sqrt(variances[0].sum(axis=1)), np.sqrt(variances[1].sum(axis=1))
+
+        # In these units the residuals are near one, so a small error is harmless at any ratio.
+        before, after = errors(median_slopes(self.problem.layout))
+        if (after > np.maximum(8 * before, 0.25)).any():
+            return True
+        before, after = errors(np.eye(size))
+        return bool((after > np.maximum(25 * before, 1)).any())
 
 
-def estimate_derivative(refit: Refit) -> Array:
-    """Return d estimate / d eta = inverse(A) sum w (h1 (x) x - density K) (dy / d eta)'."""
-    layout, point = refit.objective.layout, refit.point
-    first, size, split = layout.row_level, len(point.eta), layout.split
-    total, mean_shift = np.zeros((size, size)), np.zeros(size)
-    for chunk in layout.chunks:
-        x, weights, starts = first.x[chunk.rows], first.weights[chunk.rows], chunk.starts[:-1]
-        terms = chunk_terms(refit.objective, point, chunk)[0]
-        dy = outer_rows(x, refit.bases[0][chunk.rows]) @ first.span
-        push = outer_rows(x * weights[:, None], terms.h1) @ first.span
-        total[:split, :split] += push.T @ dy
-        # The floor defines a mean shift in clusters that have no root.
-        density = weights * (terms.density + 1e-100)
-        curvature = np.add.reduceat(density, starts)[:, None]
-        pull, shift = point.pull[chunk.clusters], np.add.reduceat(dy * density[:, None], starts)
-        total[:, :split] -= pull.T @ shift
-        mean_shift[:split] += layout.cluster_weights[chunk.clusters] @ (shift / curvature)
-        for second, basis in zip(layout.effect_levels, refit.bases[1:], strict=True):
-            da = outer_rows(second.x[chunk.clusters], basis[chunk.clusters]) @ second.span
-            total[:split, split:] += np.add.reduceat(push, starts).T @ da
-            total[:, split:] -= (pull * curvature).T @ da
-    derivative = inverse_hessian(layout, point) @ total
-    if layout.location is not None:
-        derivative += np.outer(layout.location, mean_shift / layout.cluster_weights.sum())
-    return derivative
+def _coordinates(x: Array, params: tuple[float, ...]) -> Array:
+    # As rho nears 1, level 1's scale grows in proportion to this function of it.
+    return np.r_[x, (1 - np.array(params[:1])) ** -0.5, params[1:]]
 
 
-def correct_by_simulation(
-    layout: Layout, point: Point, errors: Array, reps: int, seed: int, n_jobs: int | None
-) -> Indirect:
-    """Solve M(eta) = ``point.eta`` by Newton's method; `errors` are its standard errors."""
-    errors = errors + 1e-3 * errors.mean()
-    best, step = point.eta, np.zeros_like(point.eta)
-    stretch, distance, failed = np.eye(len(best)), np.inf, 0
-    for number in range(1, _ROUNDS + 1):
-        task = SimulatedEstimate(layout, best + step, point.alpha, point.eta)
-        label = f"Bias correction, round {number}"
-        runs = run_replicates(task, reps, seed, n_jobs=n_jobs, rows=layout.starts[-1], label=label)
-        if 2 * runs.failed > reps:
-            step /= 2
-            failed = max(failed, runs.failed if distance == np.inf else 0)
-            continue
-        mean, jacobian = (np.mean(values, axis=0) for values in zip(*runs.values, strict=True))
-        gap = point.eta - mean
-        if not np.linalg.norm(gap / errors) < distance:
-            step /= 2
-            continue
-        best, distance, failed = best + step, float(np.linalg.norm(gap / errors)), runs.failed
-        inverse = np.linalg.pinv(jacobian, 1e-8)
-        step, stretch = inverse @ gap, inverse * np.sqrt(1 + 1 / len(runs.values))
-        if np.abs(gap / errors).max() < _CLOSE:
-            # Where M is flat in some direction, the data do not pin the parameter down.
-            flat = np.linalg.svd(jacobian, compute_uv=False)[-1] < 1e-4
-            return Indirect(best if flat else best + step, stretch, not flat, failed)
-    return Indirect(best, stretch, False, failed)
+def _values(space: Space, x: Array) -> tuple[Array, Array]:
+    """Return `eta` and the parameters of dependence in one vector, and its derivative."""
+    along, rho, others = np.split(x, [len(space.start), len(space.start) + 1])
+    slopes = block_diag(space.axes, np.diag(np.r_[2 * rho**-3.0, np.ones(len(others))]))
+    return np.r_[space.origin + space.axes @ along, 1 - rho**-2.0, others], slopes
+
+
+def _weight(sums: Sums, space: Space) -> Array:
+    """Return what takes (g, s) to the equations in use: uncorrelated, and in standard errors."""
+    size, count = space.axes.shape
+    used = block_diag(space.axes.T, np.eye(len(sums.squares) - size))
+    covariance = used @ sums.squares @ used.T / sums.count
+    ridge = 1e-3 * np.diag(covariance) + 1e-9 * np.diag(covariance).mean() + 1e-100
+    weight = solve_triangular(np.linalg.cholesky(covariance + np.diag(ridge)), used, lower=True)
+    weight[:count] *= _PRIORITY
+    return weight
+
+
+def _bread(layout: Layout, point: Point) -> Array:
+    """Return the derivative of g in the estimate."""
+    if layout.location is None:
+        return point.hessian
+    # The constant's equation takes the place of the curvature that the solver adds.
+    row = layout.cluster_weights @ point.pull - layout.counts[0] * layout.location
+    return point.hessian + np.outer(layout.location, row)
+
+
+def match_covariance(match: Match, layout: Layout, point: Point, other: Array | None) -> Array:
+    """Return the covariance of a match: clustered, or else carried from the minimiser's `other`."""
+    omega = cluster_covariance(layout, match.terms)
+    if other is not None:
+        # g takes that covariance, and s keeps its regression on g and what is left over.
+        size, bread = len(point.eta), _bread(layout, point)
+        carry = omega[:, :size] @ np.linalg.pinv(omega[:size, :size], hermitian=True)
+        carry[:size] = np.eye(size)
+        omega = omega + carry @ (bread @ other @ bread.T - omega[:size, :size]) @ carry.T
+    return (1 + 1 / match.reps) * match.influence @ omega @ match.influence.T

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._messages import InputError
+from .._spec.sample import Sample
 from .._types import Array
 from .bias_analytic import correct_analytically
-from .bias_simulation import correct_by_simulation
-from .covariance import sandwich
+from .bias_simulation import REPS, SERIAL_REPS, Match, Matcher, match_covariance
+from .dependence import INDEPENDENT, STRUCTURES, Dependence
 from .minimum import Minimum
-from .record import Note
+from .record import BY_SIMULATION, Note
 from .replicates import draw_seed
 from .resample import jackknife
 from .settings import Settings
 from .uncertainty import Uncertainty
 
-_SIMULATION_REPS = 20
+_SLOW_DRIFT = 0.9
+_NEW_CROSSING = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,43 +32,97 @@ class Correction:
     eta: Array
     covariance: Array
     converged: bool = True
-    failed: int = 0
+    dependence: Dependence = INDEPENDENT
     notes: tuple[Note, ...] = ()
 
 
 def correct(
-    minimum: Minimum, spread: Uncertainty, settings: Settings, rng: np.random.Generator
+    minimum: Minimum,
+    spread: Uncertainty,
+    settings: Settings,
+    sample: Sample,
+    rng: np.random.Generator,
 ) -> Correction:
     """Apply the correction that `settings` ask for."""
     method = settings.bias_correction
     if method == "simulation":
-        found = _simulation(minimum, spread, settings, draw_seed(rng))
+        found = _simulation(minimum, spread, settings, sample.gaps, draw_seed(rng))
     elif method == "analytic":
         found = _analytic(minimum, spread)
     else:
         found = _jackknife(minimum, spread)
-    if found.converged:
-        return found
-    message = (
-        f"The {method} bias correction did not converge, so do not rely on it. The groups "
-        "may be too short for this model; try a smaller basis. See res.uncorrected."
-    )
-    return replace(found, notes=(*found.notes, Note(message, ConvergenceWarning)))
-
-
-def _simulation(minimum: Minimum, spread: Uncertainty, settings: Settings, seed: int) -> Correction:
-    layout, reps = minimum.objective.layout, settings.reps or _SIMULATION_REPS
-    errors = np.sqrt(np.diag(sandwich(layout, minimum.influence, "cluster")))
-    found = correct_by_simulation(layout, minimum.point, errors, reps, seed, settings.n_jobs)
-    notes = []
-    if found.failed:
+    notes = list(found.notes)
+    if not found.converged:
         message = (
-            f"{found.failed} of {reps} simulated data sets could not be fitted and are left "
-            "out of the bias correction. Try a smaller basis."
+            f"The {method} bias correction did not converge, so do not rely on it. The groups "
+            "may be too short for this model; try a smaller basis. See res.uncorrected."
+        )
+        notes.append(Note(message, ConvergenceWarning))
+    before, after = (_crossing_share(minimum, eta) for eta in (minimum.point.eta, found.eta))
+    if after - before > _NEW_CROSSING:
+        message = (
+            f"The correction makes the quantiles cross in {after:.0%} of the rows, against "
+            f"{before:.0%} before, so it asks more than the data can tell. Use a smaller basis, "
+            "or see res.uncorrected."
         )
         notes.append(Note(message))
-    covariance = found.stretch @ spread.covariance @ found.stretch.T
-    return Correction(found.eta, covariance, found.converged, found.failed, tuple(notes))
+    return replace(found, notes=tuple(notes))
+
+
+def _crossing_share(minimum: Minimum, eta: Array) -> float:
+    """Return the share of the first rows whose quantiles cross, other than in the far tails."""
+    objective, layout = minimum.objective, minimum.objective.layout
+    rows, _ = objective.curves(layout.coefs(eta), layout.chunks[0], 0.0)
+    return float((rows.falls()[:, 0] > 1e-3).mean())
+
+
+def _simulation(
+    minimum: Minimum, spread: Uncertainty, settings: Settings, gaps: Array, seed: int
+) -> Correction:
+    problem, point, size = minimum.prepared.problem, minimum.point, len(minimum.point.eta)
+    structure = STRUCTURES[settings.serial]
+    reps = settings.reps or (SERIAL_REPS if settings.serial else REPS)
+    match = Matcher(problem, point, gaps, structure, reps, seed, settings.n_jobs).solve()
+    # A minimiser with no standard errors leaves the correction with none.
+    own = settings.cov_type == "cluster" and np.isfinite(spread.covariance).all()
+    covariance = match_covariance(match, problem.layout, point, None if own else spread.covariance)
+    errors = np.where(match.on_bound, np.nan, np.sqrt(np.diag(covariance)[size:]))
+    dependence = Dependence(settings.serial, match.values[size:], errors)
+    notes = tuple(map(Note, _unidentified(match, dependence)))
+    return Correction(
+        match.values[:size], covariance[:size, :size], match.converged, dependence, notes
+    )
+
+
+def _unidentified(match: Match, dependence: Dependence) -> Iterator[str]:
+    """Say what the data leave open."""
+    found = dict(zip(dependence.structure.names, dependence.params, strict=True))
+    bound = dict(zip(found, match.on_bound, strict=True))
+    rho, share = found.get("rho", 0.0), found.get("share", 1.0)
+    near_one = rho > _SLOW_DRIFT or (rho > 0.5 and rho + 2 * dependence.errors[0] > 1)
+    if share > 0.2 and (near_one or (rho > 0.3 and (match.least_spread or bound["rho"]))):
+        held = ", and a parameter is held at a bound" if match.least_spread or bound["rho"] else ""
+        yield (
+            f"With rho at {rho:.2f}, a subject's effect cannot be told from its slow drift{held}. "
+            "How the spread divides between them is not identified, nor how far the coefficients "
+            "change across quantiles. Trends may be the cause: try period effects, or a model "
+            "with a random slope in time."
+        )
+    elif match.least_spread:
+        yield (
+            "The subjects differ no more than their rows' noise explains, so level 2's spread is "
+            "not identified and is held at a bound. Use a simpler level 2, or iqr."
+        )
+    if match.spreads_only:
+        yield (
+            "The shapes of the coefficient functions are not identified once the effects' noise "
+            "is allowed for. Only each level's spread is corrected, by stretching it about its "
+            "median, so some bias remains. Try a smaller basis, and see res.check()."
+        )
+    if "share" in found and share * rho < 0.1:
+        yield "The rows show too little dependence to tell rho from the share. Try serial='ar1'."
+    elif bound.get("share") and share > 0.98:
+        yield "The share is at its bound, so the data show no noise, and serial='ar1' will do."
 
 
 def _analytic(minimum: Minimum, spread: Uncertainty) -> Correction:
@@ -78,12 +135,12 @@ def _analytic(minimum: Minimum, spread: Uncertainty) -> Correction:
     if minimum.objective.layout.sizes.mean() < 5:
         messages.append(
             "With fewer than 5 rows to a group the analytic correction overshoots, and can be "
-            "worse than none. Use bias_correction='simulation'."
+            f"worse than none. {BY_SIMULATION}"
         )
     if found.capped > 0.01:
         messages.append(
             f"The analytic correction needs a bounded density, but {found.capped:.0%} of the "
-            "fitted quantiles cross or nearly do. Use bias_correction='simulation'."
+            f"fitted quantiles cross or nearly do. {BY_SIMULATION}"
         )
     covariance = found.stretch @ spread.covariance @ found.stretch.T
     return Correction(found.eta, covariance, notes=tuple(map(Note, messages)))

@@ -10,7 +10,7 @@ import numpy as np
 from .._solver.objective import Objective, Point
 from .._solver.problem import Chunk, Layout, outer_rows
 from .._solver.threads import in_order
-from .._types import Array
+from .._types import Array, Mask
 
 # In the solver's units a density is near one, so this is a scale of zero.
 _POINT_MASS = 1e6
@@ -27,11 +27,11 @@ class RowTerms(NamedTuple):
 
 
 def chunk_terms(
-    objective: Objective, point: Point, chunk: Chunk
+    objective: Objective, eta: Array, alpha: Array, smoothing: float, chunk: Chunk
 ) -> tuple[RowTerms, list[RowTerms]]:
-    """Evaluate a chunk at `point`: its rows, and its effects at each of their levels."""
-    layout, alpha = objective.layout, point.alpha[chunk.clusters]
-    rows, effects = objective.curves(layout.coefs(point.eta), chunk, point.smoothing)
+    """Evaluate a chunk: its rows, and its effects at each of their levels."""
+    layout, alpha = objective.layout, alpha[chunk.clusters]
+    rows, effects = objective.curves(layout.coefs(eta), chunk, smoothing)
     shift = np.repeat(alpha, np.diff(chunk.starts)) if layout.has_effects else 0
     terms = RowTerms(*rows.row_terms(objective.y[chunk.rows] - shift))
     return terms, [] if effects is None else [RowTerms(*effects.row_terms(alpha))]
@@ -47,10 +47,10 @@ def inverse_hessian(layout: Layout, point: Point) -> Array:
     return inverse - np.outer(layout.location, layout.mean_effect(point.pull) @ inverse)
 
 
-def is_identified(layout: Layout, point: Point) -> bool:
-    """Tell whether the loss curves in every direction."""
+def is_identified(layout: Layout, point: Point, among: Mask | slice = slice(None)) -> bool:
+    """Tell whether the loss curves in every direction, or in all `among` some parameters."""
     size = np.sqrt(layout.counts)
-    values = np.linalg.eigvalsh(point.hessian / size / size[:, None])
+    values = np.linalg.eigvalsh((point.hessian / size / size[:, None])[among][:, among])
     return bool(values[0] > max(1e-11, 1e-15 * values[-1]))
 
 
@@ -81,7 +81,8 @@ def influence(objective: Objective, point: Point, by_row: bool = False) -> Influ
 
     def work(chunk: Chunk) -> tuple[Array, Array]:
         rows, part, starts = chunk.rows, chunk.clusters, chunk.starts[:-1]
-        (terms, uppers), weights = chunk_terms(objective, point, chunk), first.weights[rows]
+        terms, uppers = chunk_terms(objective, point.eta, point.alpha, point.smoothing, chunk)
+        weights = first.weights[rows]
         u[rows], totals = terms.cdf, np.zeros((2, 2))
         totals[0] = weights @ terms.loss, np.count_nonzero(terms.density > _POINT_MASS)
         cells = outer_rows(first.x[rows] * weights[:, None], terms.m)
@@ -121,15 +122,16 @@ def influence(objective: Objective, point: Point, by_row: bool = False) -> Influ
     )
 
 
-def cluster_covariance(moves: Array) -> Array:
-    """Return the covariance of a sum of independent clusters' influences."""
+def cluster_covariance(layout: Layout, moves: Array) -> Array:
+    """Return the covariance of a sum of the clusters' influences."""
+    moves = layout.sum_by_unit(moves)
     return moves.T @ moves * (len(moves) / (len(moves) - 1))
 
 
 def sandwich(layout: Layout, found: Influence, cov_type: str) -> Array:
     """Return the covariance of `eta` under "cluster", "iqrL" or "asymptotic"."""
     if cov_type == "cluster" or found.by_row is None:
-        return cluster_covariance(found.within + found.between)
+        return cluster_covariance(layout, found.within + found.between)
     scaled = found.between / layout.cluster_weights[:, None]
     covariance = found.by_row + found.between.T @ scaled
     if cov_type == "iqrL":

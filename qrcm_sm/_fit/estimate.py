@@ -12,6 +12,7 @@ from .._spec.setup import Setup
 from .._types import Array
 from .corrections import correct
 from .covariance import Influence, influence
+from .doubts import point_masses, thin_covariates
 from .factored import Covariance
 from .minimum import minimise
 from .record import Fit
@@ -24,10 +25,13 @@ from .uncertainty import measure
 def estimate(setup: Setup, settings: Settings) -> Fit:
     """Fit a model, and warn of whatever the result's notes hold."""
     prepared = setup.prepared
-    settings, rng = check_settings(settings, prepared), generator(settings.rng)
+    settings, rng = check_settings(settings, setup), generator(settings.rng)
     minimum = minimise(prepared, settings)
     spread = measure(minimum, settings, rng)
-    point, solution, notes = minimum.point, minimum.solution, (*minimum.notes, *spread.notes)
+    point, solution = minimum.point, minimum.solution
+    notes = (*minimum.notes, *spread.notes, *point_masses(setup))
+    if settings.cov_type != "asymptotic":
+        notes = (*notes, *thin_covariates(setup))
     fit = Fit(
         **_in_users_units(setup, point, minimum.influence, spread.covariance),
         cov_type=settings.cov_type,
@@ -38,9 +42,10 @@ def estimate(setup: Setup, settings: Settings) -> Fit:
         unit=prepared.start.unit,
         notes=tuple(note.message for note in notes),
         failed_reps=spread.failed,
+        smoothing=float(point.smoothing),
     )
     if settings.bias_correction:
-        found, objective = correct(minimum, spread, settings, rng), minimum.objective
+        found, objective = correct(minimum, spread, settings, setup.sample, rng), minimum.objective
         point = objective.at(found.eta, point.alpha, 1e-9, point.smoothing)
         notes = (*notes, *found.notes)
         fit = replace(
@@ -48,7 +53,7 @@ def estimate(setup: Setup, settings: Settings) -> Fit:
             **_in_users_units(setup, point, influence(objective, point), found.covariance),
             converged=fit.converged and found.converged,
             notes=tuple(note.message for note in notes),
-            failed_reps=spread.failed + found.failed,
+            dependence=found.dependence,
             bias_correction=settings.bias_correction,
             uncorrected=fit,
         )

@@ -8,7 +8,10 @@ from typing import NamedTuple
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._types import Array
+from .dependence import INDEPENDENT, Dependence
 from .factored import Covariance
+
+BY_SIMULATION = "Use bias_correction='simulation', or serial= if the rows are correlated."
 
 
 class Note(NamedTuple):
@@ -40,3 +43,6 @@ class Fit:
     failed_reps: int = 0
     bias_correction: str | None = None
     uncorrected: Fit | None = None
+    dependence: Dependence = INDEPENDENT
+    smoothing: float = 0.0
+    """The rounding of the check function that a minimum on a kink needed."""

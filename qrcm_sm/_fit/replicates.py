@@ -58,25 +58,40 @@ def draw_seed(rng: np.random.Generator) -> int:
 
 
 def run_replicates(
-    task: Task, reps: int, seed: int, *, n_jobs: int | None, rows: int, label: str
+    task: Task,
+    numbers: range,
+    seed: int,
+    *,
+    n_jobs: int | None,
+    rows: int,
+    label: str,
+    summed: bool = False,
 ) -> Replicates:
-    """Run `task` `reps` times. A replicate's draws depend only on `seed` and its number."""
+    """Run `task` for each of `numbers`, on which and on `seed` alone its draws depend.
+
+    With `summed`, the values are added up in order as they come, to save memory.
+    """
+    reps = len(numbers)
     backend = joblib.parallel.get_active_backend(prefer="threads")[0]
     threaded = isinstance(backend, joblib.parallel.ThreadingBackend)
     if threaded:
         n_jobs = thread_count(n_jobs or joblib.parallel.get_active_backend()[1] or 1)
     size = max(1, min(_BATCH_ROWS // rows, reps // 8, 25))
-    batches = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
+    batches = [numbers[start : start + size] for start in range(0, reps, size)]
     if threaded and n_jobs == 1:
         outputs = (_run_batch(task, seed, batch) for batch in batches)
     else:
         outputs = _in_parallel(task, seed, batches, n_jobs, backend.supports_return_generator)
-    values = []
+    values: list[Any] = []
+    failed = 0
     with serial_blas(), closing(outputs), _progress(reps, label) as bar:
         for output in outputs:
             values += [value for value in output if value is not None]
+            failed += sum(value is None for value in output)
+            if summed and values:
+                values = [sum(values[1:], values[0])]
             bar.update(len(output))
-    return Replicates(values, reps - len(values))
+    return Replicates(values, failed)
 
 
 def _in_parallel(

@@ -6,9 +6,12 @@ import numbers
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .._messages import InputError, check_choice, check_count, show
-from .._spec.prepare import Prepared
+from .._spec.setup import Setup
 from .._types import Seed
+from .dependence import STRUCTURES
 from .replicates import check_jobs
 from .resample import check_splittable
 
@@ -20,6 +23,7 @@ class Settings:
     method: str
     cov_type: str
     bias_correction: str | None
+    serial: str | None
     start_params: Any
     maxiter: int | None
     tol: float
@@ -28,14 +32,24 @@ class Settings:
     rng: Seed
 
 
-def check_settings(settings: Settings, prepared: Prepared) -> Settings:
+def check_settings(settings: Settings, setup: Setup) -> Settings:
     """Refuse settings that have no meaning, or none for this model."""
+    prepared = setup.prepared
     check_choice("method", settings.method, ("newton", "bisection"))
     check_choice("cov_type", settings.cov_type, ("cluster", "iqrL", "asymptotic", "bootstrap"))
     correction = settings.bias_correction
     check_choice("bias_correction", correction, (None, "simulation", "analytic", "jackknife"))
     if not isinstance(settings.tol, numbers.Real) or not 0 < settings.tol < 1:
         raise InputError(f"tol must be a small positive number, not {show(settings.tol)}.")
+    check_choice("serial", settings.serial, tuple(STRUCTURES))
+    if settings.serial:
+        _check_serial(settings, setup)
+        correction = "simulation"
+    if setup.spec.n_clusters and settings.cov_type in ("iqrL", "asymptotic"):
+        raise InputError(
+            f"cov_type={settings.cov_type!r} takes the rows to be independent, and so would ignore "
+            "clusters=. Use 'cluster' or 'bootstrap'."
+        )
     if correction and not prepared.spec.panel:
         raise InputError("iqr estimates no effects, so it has no such bias. Drop bias_correction.")
     if correction in ("simulation", "analytic"):
@@ -52,7 +66,38 @@ def check_settings(settings: Settings, prepared: Prepared) -> Settings:
     maxiter, reps = settings.maxiter, settings.reps
     return replace(
         settings,
+        bias_correction=correction,
         maxiter=None if maxiter is None else check_count("maxiter", maxiter, 1),
         reps=None if reps is None else check_count("reps", reps, 2),
         n_jobs=check_jobs(settings.n_jobs),
     )
+
+
+def _check_serial(settings: Settings, setup: Setup) -> None:
+    spec, sample, asked = setup.spec, setup.sample, f"serial={settings.serial!r}"
+    if not spec.panel:
+        raise InputError(
+            f"{asked} corrects a bias that iqr does not have. Its standard errors allow any "
+            "dependence within groups=."
+        )
+    if settings.bias_correction not in (None, "simulation"):
+        raise InputError(f"{asked} is part of the correction by simulation. Drop bias_correction.")
+    if settings.cov_type in ("iqrL", "asymptotic"):
+        raise InputError(
+            f"cov_type={settings.cov_type!r} takes a subject's rows to be independent, which "
+            f"{asked} does not. Use 'cluster' or 'bootstrap'."
+        )
+    if spec.unordered_time:
+        raise InputError(f"{asked} needs the gaps between rows. {spec.unordered_time}")
+    structure = STRUCTURES[settings.serial]
+    if np.diff(sample.starts).max() < (least := len(structure.names) + 2):
+        raise InputError(
+            f"{asked} needs subjects with at least {least} rows, to tell their dependence from "
+            "their effects. Choose a simpler form, or none."
+        )
+    if structure.noises == 1 and not sample.gaps.all():
+        row = sample.index[sample.order][sample.gaps.argmin()]
+        raise InputError(
+            f"Row {show(row)} has the same subject and time as another, so {asked} would give "
+            "them the same rank. Use serial='ar1+noise', or a finer time=."
+        )

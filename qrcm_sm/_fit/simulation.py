@@ -10,36 +10,35 @@ from .._solver.newton import newton
 from .._solver.objective import Objective, Point
 from .._solver.problem import Layout, Problem
 from .._types import Array
+from .dependence import Dependence
 from .replicates import REPLICATE_TOL
 
 
 @dataclass(frozen=True)
-class Refit:
-    """The fit of one simulated data set."""
+class Truth:
+    """A model to draw from."""
 
-    objective: Objective
-    point: Point
-    bases: list[Array]
-    """b(U) for each row, and c(V) for each cluster."""
+    layout: Layout
+    eta: Array
+    effects: Array
+    """Used as they are, if there is no level 2."""
+    dependence: Dependence
+    gaps: Array
 
-
-def simulate_and_fit(
-    layout: Layout,
-    eta: Array,
-    effects: Array,
-    start: Array,
-    rng: np.random.Generator,
-) -> Refit | None:
-    """Fit from `start` a draw from `eta`. `effects` are reused if there is no level 2."""
-    draws = [level.basis.kernel.values(rng.random(len(level.x))) for level in layout.levels]
-    parts = [
-        np.einsum("ij,ij->i", level.x @ coef, basis)
-        for level, coef, (basis, _) in zip(layout.levels, layout.coefs(eta), draws, strict=True)
-    ]
-    y, alpha = parts[0], parts[1] if layout.effect_levels else effects
-    if layout.has_effects:
-        y += np.repeat(alpha, layout.sizes)
-    objective = Objective(Problem(y, layout), hints=[cells for _, cells in draws])
-    solution = newton(objective, start, alpha, REPLICATE_TOL)
-    bases = [basis for basis, _ in draws]
-    return Refit(objective, solution.point, bases) if solution.converged else None
+    def refit(self, rng: np.random.Generator) -> Point | None:
+        """Return the minimum of the loss on one draw, unless the solver fails."""
+        layout = self.layout
+        ranks = [self.dependence.draw(self.gaps, rng)]
+        ranks += [rng.random(len(level.x)) for level in layout.effect_levels]
+        parts, hints = [], []
+        for level, coef, rank in zip(layout.levels, layout.coefs(self.eta), ranks, strict=True):
+            basis, cells = level.basis.kernel.values(np.ascontiguousarray(rank))
+            parts.append(np.einsum("ij,ij->i", level.x @ coef, basis))
+            hints.append(cells)
+        y, alpha = parts[0], parts[-1] if layout.effect_levels else self.effects
+        if layout.has_effects:
+            y += np.repeat(alpha, layout.sizes)
+        solution = newton(
+            Objective(Problem(y, layout), hints=hints), self.eta, alpha, REPLICATE_TOL
+        )
+        return solution.point if solution.converged else None

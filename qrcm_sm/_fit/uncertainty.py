@@ -54,7 +54,7 @@ def _bootstrap(minimum: Minimum, settings: Settings, seed: int) -> Uncertainty:
     reps, both = settings.reps or _BOOTSTRAP_REPS, settings.bias_correction == "jackknife"
     task = BootstrapDraw(prepared.problem, point.eta, point.alpha, both)
     runs = run_replicates(
-        task, reps, seed, n_jobs=settings.n_jobs, rows=prepared.spec.nobs, label="Bootstrap"
+        task, range(reps), seed, n_jobs=settings.n_jobs, rows=prepared.spec.nobs, label="Bootstrap"
     )
     notes = []
     if runs.failed:
@@ -85,11 +85,12 @@ def _zero_scales(minimum: Minimum) -> Iterator[Note]:
 
 def _too_few_groups(minimum: Minimum, found: Uncertainty, cov_type: str) -> Iterator[Note]:
     spec = minimum.prepared.spec
-    if cov_type != "asymptotic" and spec.n_groups <= len(spec.param_names):
+    units = "clusters" if spec.n_clusters else "groups"
+    if cov_type != "asymptotic" and spec.n_independent <= len(spec.param_names):
         yield Note(
-            f"{spec.n_groups} groups are too few for the covariance of "
+            f"{spec.n_independent} {units} are too few for the covariance of "
             f"{len(spec.param_names)} parameters: it is singular or unreliable. "
-            "Use fewer parameters, or cov_type='asymptotic'."
+            "Use fewer parameters: bu={...} can hold the controls' coefficients constant."
         )
     elif cov_type == "iqrL" and Covariance.of(found.covariance).signs.min() < 0:
         yield Note(

@@ -90,6 +90,7 @@ class BaseModel(Model, Generic[R]):
         method: str = "newton",
         cov_type: str = "cluster",
         bias_correction: str | None = None,
+        serial: str | None = None,
         start_params: Any = None,
         maxiter: int | None = None,
         tol: float = TOL,
@@ -110,6 +111,9 @@ class BaseModel(Model, Generic[R]):
             paper's Theorem 1; or resampled groups.
         bias_correction : {None, "simulation", "analytic", "jackknife"}
             Removes the bias that estimating an effect from few rows causes. Panel models only.
+        serial : {None, "ar1", "ar1+noise"}
+            The dependence among a subject's rows: ranks whose normal scores have the correlation
+            ``rho^gap``, or ``share * rho^gap``. It implies ``bias_correction="simulation"``.
         start_params : array_like, optional
             The free cells, in the order of ``params``. The loss is convex, so they affect
             only the time taken.
@@ -119,8 +123,8 @@ class BaseModel(Model, Generic[R]):
             The fit has converged when the gradient is this small, in units near its own
             sampling error.
         reps : int, optional
-            Replicates: by default 200 for the bootstrap, and 20 for the correction by
-            simulation. A value given here serves both.
+            Replicates: by default 200 for the bootstrap, and for the correction by
+            simulation 128, or 160 with `serial`. A value given here serves both.
         n_jobs : int, optional
             Cores to use; -1 is all of them. By default, passes over large data use all that
             the environment allows, and replicates follow ``joblib.parallel_config``. The
@@ -140,6 +144,7 @@ class BaseModel(Model, Generic[R]):
             method=method,
             cov_type=cov_type,
             bias_correction=bias_correction,
+            serial=serial,
             start_params=start_params,
             maxiter=maxiter,
             tol=tol,

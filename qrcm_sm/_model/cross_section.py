@@ -75,6 +75,7 @@ def iqr(
     subset: Any = None,
     missing: str = "drop",
     time: Any = None,
+    clusters: Any = None,
     drop_cols: Any = None,
     eval_env: Any = None,
     **unknown: Any,
@@ -91,7 +92,7 @@ def iqr(
         As in `iqrL`.
     groups : str, list of str or array_like, optional
         Clusters for the covariance, and the subjects of ``lag``, ``diff`` and ``group_mean``.
-    subset, missing, time, drop_cols, eval_env : optional
+    subset, missing, time, clusters, drop_cols, eval_env : optional
         As in `iqrL`.
     **unknown
         Refused, with the right spelling.
@@ -121,6 +122,7 @@ def iqr(
         missing=missing,
         subset=subset,
         time=time,
+        clusters=clusters,
     )
     return QRCM._around(
         Setup.of(*from_formula(formula, data, options, drop_cols=drop_cols, eval_env=eval_env))

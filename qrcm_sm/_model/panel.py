@@ -55,7 +55,7 @@ class PanelQRCM(BaseModel[PanelQRCMResults]):
         Each row's subject.
     exog_z : array_like, optional
         The level-2 design matrix, with a row for each row of `endog`. By default an intercept.
-    bu, cv, s_theta, s_phi, weights, missing, time : optional
+    bu, cv, s_theta, s_phi, weights, missing, time, clusters : optional
         As in `iqrL`.
     **unknown
         Refused, with the right spelling.
@@ -83,6 +83,7 @@ class PanelQRCM(BaseModel[PanelQRCMResults]):
         weights: Any = None,
         missing: str = "drop",
         time: Any = None,
+        clusters: Any = None,
         **unknown: Any,
     ) -> None:
         refuse_keywords(PanelQRCM.__init__, unknown)
@@ -96,6 +97,7 @@ class PanelQRCM(BaseModel[PanelQRCMResults]):
             weights=weights,
             missing=missing,
             time=time,
+            clusters=clusters,
         )
         self._attach(Setup.of(*from_arrays(endog, exog, exog_z, options)))
 
@@ -128,6 +130,7 @@ def iqrL(
     subset: Any = None,
     missing: str = "drop",
     time: Any = None,
+    clusters: Any = None,
     drop_cols: Any = None,
     eval_env: Any = None,
     **unknown: Any,
@@ -162,9 +165,12 @@ def iqrL(
     missing : {"drop", "raise"}
         What to do with a row that has a missing value.
     time : str or array_like, optional
-        Each row's time, for ``lag``, ``diff`` and the jackknife: numbers, dates, periods or an
-        ordered categorical. By default, the other level of a two-level index that holds
-        `groups`; otherwise the order of the rows.
+        Each row's time, for ``lag``, ``diff``, ``serial`` and the jackknife: numbers, dates,
+        periods or an ordered categorical. By default, the other level of a two-level index that
+        holds `groups`; otherwise the order of the rows.
+    clusters : str, list of str or array_like, optional
+        A wider unit that holds whole subjects, such as their state. Standard errors and the
+        bootstrap then allow any dependence within it.
     drop_cols : list of str, optional
         Columns to leave out of the level-1 design, by their names in ``exog_names``.
     eval_env : int, dict or patsy.EvalEnvironment, optional
@@ -200,6 +206,7 @@ def iqrL(
         weights=weights,
         missing=missing,
         time=time,
+        clusters=clusters,
         subset=subset,
     )
     return PanelQRCM._around(

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from .._fit.record import Fit
+from .._fit.simulation import Truth
 from .._spec.setup import Setup
 from .._spec.specification import Specification
 from .._types import Array
 from .coefficients import Coefficients
 from .distribution import Fitted
 from .predict import effect_noise
+from .screens import Screens, screen
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Digest:
     effect_noise: Array | None
     crossing_lengths: list[list[float]]
     fingerprint: int
+    screens: Screens | None = None
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class Analysis:
         """Each effect's standard error, were theta and phi known."""
         if self.digests:
             return self.digests[0].effect_noise
-        return effect_noise(self.setup.prepared, self.fit) if self.spec.panel else None
+        return effect_noise(self.setup, self.fit) if self.spec.panel else None
 
     @cached_property
     def crossing_lengths(self) -> list[list[float]]:
@@ -70,9 +73,18 @@ class Analysis:
         rounded = sample.weights.astype(np.float32)
         return int((pd.util.hash_array(sample.y) * (pd.util.hash_array(rounded) | 1)).sum())
 
+    @cached_property
+    def screens(self) -> Screens:
+        """What the screens for serial correlation and related effects found."""
+        if self.digests and self.digests[0].screens:
+            return self.digests[0].screens
+        if self.uncorrected:
+            return self.uncorrected.screens
+        return Screens() if self.setup.kept is None else screen(self.setup, self.fit)
+
     def digested(self) -> Analysis:
         """Return the same, with all that needs the rows worked out."""
-        own = Digest(self.effect_noise, self.crossing_lengths, self.fingerprint)
+        own = Digest(self.effect_noise, self.crossing_lengths, self.fingerprint, self.screens)
         others = self.uncorrected.digested().digests if self.uncorrected else ()
         return replace(self, digests=(own, *others))
 
@@ -93,6 +105,13 @@ class Analysis:
         found, sample = self.coefficients(number), self.setup.sample
         x = sample.x if number == 1 else sample.z
         return Fitted(found.level, x @ found.level.matrix(found.params), self.fit.unit)
+
+    def truth(self) -> Truth:
+        """Return the fitted model as one to draw from."""
+        prepared, fit = self.setup.prepared, self.fit
+        effects = np.empty(0) if fit.effects is None else fit.effects / fit.unit
+        layout, gaps = prepared.problem.layout, self.setup.sample.gaps
+        return Truth(layout, prepared.eta(fit.params), effects, fit.dependence, gaps)
 
     def criteria(self) -> pd.DataFrame:
         """Return the loss, the free parameters, AIC and BIC, by level."""

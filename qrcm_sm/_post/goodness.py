@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._fit.replicates import run_replicates
-from .._fit.simulation import simulate_and_fit
+from .._fit.replicates import Task, run_replicates
+from .._fit.simulation import Truth
 from .._messages import warn
 from .._solver.problem import Layout
 from .._types import Array, Indices, Mask
@@ -88,34 +89,32 @@ class Ranks:
 @dataclass(frozen=True)
 class _SimulatedDistance:
     ranks: Ranks
-    eta: Array
-    effects: Array
+    truth: Truth
 
     def __call__(self, rng: np.random.Generator) -> float | None:
-        refit = simulate_and_fit(self.ranks.layout, self.eta, self.effects, self.eta, rng)
-        return None if refit is None else self.ranks.distance(refit.point.u, refit.point.v)
+        point = self.truth.refit(rng)
+        return None if point is None else self.ranks.distance(point.u, point.v)
 
 
-def monte_carlo_test(
-    ranks: Ranks,
-    statistic: float,
-    eta: Array,
-    effects: Array,
-    reps: int,
-    seed: int,
-    n_jobs: int | None,
-) -> FitTest:
-    """Refer `statistic` to its values in data simulated from `eta`."""
-    task, rows = _SimulatedDistance(ranks, eta, effects), ranks.layout.starts[-1]
-    runs = run_replicates(task, reps, seed, n_jobs=n_jobs, rows=rows, label="Test of fit")
+def replicate(task: Task, truth: Truth, reps: int, seed: int, n_jobs: int | None) -> list[Any]:
+    """Return a statistic of the refitted draws from `truth`, warning of any that failed."""
+    rows = truth.layout.starts[-1]
+    runs = run_replicates(task, range(reps), seed, n_jobs=n_jobs, rows=rows, label="Test of fit")
     if runs.failed:
         warn(
             f"{runs.failed} of {reps} replicates did not converge and are left out of the "
             "p-value. Try a smaller basis.",
             ConvergenceWarning,
         )
-    values = np.array(runs.values, float)
+    return runs.values
+
+
+def monte_carlo_test(
+    ranks: Ranks, statistic: float, truth: Truth, reps: int, seed: int, n_jobs: int | None
+) -> FitTest:
+    """Refer `statistic` to its values in data simulated from `truth`."""
+    values = np.array(replicate(_SimulatedDistance(ranks, truth), truth, reps, seed, n_jobs), float)
     # On the grid the statistic takes few values, so equal ones must count as equal.
     beyond = np.count_nonzero(values >= statistic - 1e-12)
     pvalue = (1 + beyond) / (1 + len(values)) if len(values) else np.nan
-    return FitTest(statistic, float(pvalue), reps, runs.failed, values)
+    return FitTest(statistic, float(pvalue), reps, reps - len(values), values)

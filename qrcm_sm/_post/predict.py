@@ -12,7 +12,8 @@ from .._messages import InputError, check_choice, show
 from .._solver.objective import Objective
 from .._solver.threads import serial_blas
 from .._spec.new_rows import NewRows, Request
-from .._spec.prepare import Prepared
+from .._spec.sample import row_gaps
+from .._spec.setup import Setup
 from .._spec.specification import Specification
 from .._types import Array
 from .distribution import Fitted, Mixture, blocks, shift_basis, sums
@@ -45,7 +46,7 @@ def request_for(spec: Specification, which: Any, y: Any = None) -> Request:
     return Request(_LEVELS[which], "fitted" if which == "subject" else None, y)
 
 
-def effect_noise(prepared: Prepared, fit: Fit) -> Array:
+def effect_noise(setup: Setup, fit: Fit) -> Array:
     """Return each effect's standard error, were theta and phi known.
 
     At the true effect, equation 15 is a weighted sum of centred uniforms. This is half the
@@ -53,8 +54,10 @@ def effect_noise(prepared: Prepared, fit: Fit) -> Array:
     formula in the curvature, it holds where a cluster has no root.
     """
     assert fit.effects is not None
-    layout = prepared.problem.layout
-    variance = layout.sum_by_cluster(layout.row_level.weights**2)
+    prepared = setup.prepared
+    layout, weights = prepared.problem.layout, prepared.problem.layout.row_level.weights
+    pairs = fit.dependence.pair_covariances(setup.sample.gaps, weights)
+    variance = layout.sum_by_cluster(weights**2 + 24 * pairs)
     variance += sum(level.weights**2 for level in layout.effect_levels)
     objective, eta = Objective(prepared.problem), prepared.eta(fit.params)
     with serial_blas():
@@ -144,10 +147,19 @@ class Predictor:
         codes = np.arange(self._count) if self.rows.codes is None else self.rows.codes
         fitted = [self.fitted(number) for number in self.request.levels]
         out = np.zeros((self._count, reps))
+        times = self.rows.time
+        order = np.argsort(codes, kind="stable") if times is None else np.lexsort((times, codes))
+        starts = np.append(np.flatnonzero(np.diff(codes[order], prepend=-1)), len(codes))
+        gaps = row_gaps(np.arange(float(len(codes))) if times is None else times[order], starts)
         for column in out.T if self._count else ():
             for one in fitted:
-                shared = one.level.number == 2
-                ranks = rng.random(codes.max() + 1)[codes] if shared else rng.random(len(codes))
+                if one.level.number == 2:
+                    ranks = rng.random(codes.max() + 1)[codes]
+                elif self.fit.dependence.serial:
+                    ranks = np.empty(len(codes))
+                    ranks[order] = self.fit.dependence.draw(gaps, rng)
+                else:
+                    ranks = rng.random(len(codes))
                 column += one.each_at(ranks)
             column += self._shift()
         return out

@@ -88,6 +88,8 @@ def plot_coefficients(
         if lo - (hi - lo) / 3 < 0 < hi + (hi - lo) / 3:
             one.axhline(0, color=NEUTRAL, lw=0.8, ls=":")
         one.set(xlim=(0, 1), xlabel=_LABELS[number][0], ylabel=_LABELS[number][1])
+        if name in analysis.spec.level(number).anchored:
+            one.set_ylabel(r"$\beta(u) - \beta(0.5)$")
         one.set_title(literal(f"{name} (level 2)" if number == 2 else name), fontsize="medium")
     if others or dots:
         entries = list(legend.values()), list(legend)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from .._messages import check_fraction
+from .._data.labels import labelled_codes
+from .._data.values import is_missing, plain, take
+from .._messages import InputError, check_fraction, listing, suggestion
 from .._post.analysis import Analysis
+from .._post.check import Comparison
+from .._post.features import SERIAL
 from .._post.goodness import Ranks
 from .._types import Array, Indices
 from .axes import MAIN, NEUTRAL, literal, panels
@@ -55,6 +60,75 @@ def _against_diagonal(ax: Axes, x: Array, y: Array, title: str) -> None:
     ax.plot([0, 1], [0, 1], color=NEUTRAL, lw=0.8, ls="--")
     ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
     ax.set_title(title, fontsize="medium")
+
+
+def plot_assumptions(
+    analysis: Analysis, names: Sequence[str], comparison: Comparison | None, ax: Any
+) -> Figure:
+    """Draw the ranks against some variables, and with a `comparison` their correlation by lag."""
+    columns = [_variable(analysis, name) for name in names]
+    if comparison and not comparison.features.lags:
+        raise InputError("lags=True needs a panel with times in order, and 3 rows to a subject.")
+    figure, axes = panels(ax, len(names) + bool(comparison), (3.4, 2.8))
+    ranks = (analysis.fit.uncorrected or analysis.fit).u
+    assert ranks is not None
+    for one, name, values in zip(axes, names, columns, strict=False):
+        _against(one, values, ranks)
+        one.set(xlabel=literal(name), ylabel=r"$\hat u$", ylim=(-0.02, 1.02))
+    if comparison:
+        _by_lag(axes[-1], comparison)
+    return figure
+
+
+def _variable(analysis: Analysis, name: str) -> pd.Series:
+    sample, names = analysis.setup.sample, analysis.spec.row_level.design.names
+    offered = {} if sample.frame is None else dict(sample.frame.items())
+    offered.update({n: pd.Series(x) for n, x in zip(names, sample.x.T, strict=True) if n == name})
+    if name == "time" and name not in offered and analysis.spec.panel:
+        places = sample.unsort(analysis.setup.prepared.problem.layout.places + 1)
+        return pd.Series(places if sample.time is None else sample.time)
+    if name not in offered:
+        known = dict.fromkeys([*names, *offered])
+        raise InputError(
+            f"{name!r} is not in the model.{suggestion(name, known)} Use {listing(known)}."
+        )
+    return plain(offered[name])
+
+
+def _against(ax: Axes, column: pd.Series, ranks: Array) -> None:
+    present = ~is_missing(column)
+    column, ranks = take(column, present), ranks[present]
+    codes, labels = labelled_codes(column)
+    x = column.to_numpy(float) if column.dtype.kind in "biuf" else codes.astype(float)
+    if column.dtype.kind not in "biuf" and len(labels) <= _MOST_LABELS:
+        ax.set_xticks(range(len(labels)), map(literal, labels), rotation=90 * (len(labels) > 4))
+    few = len(labels) <= 20
+    bins = codes if few else pd.qcut(x, int(np.clip(len(x) // 40, 3, 15)), False, duplicates="drop")
+    # Tied values are spread out, in a fixed pattern, so that their density shows.
+    width = 0.5 * np.diff(np.unique(x)).min() if few and len(labels) > 1 else 0.0
+    shown = _thinned(len(x))
+    jitter = width * (np.arange(len(shown)) * 0.618034 % 1 - 0.5)
+    ax.plot(x[shown] + jitter, ranks[shown], "o", color=NEUTRAL, ms=1.6, mew=0, alpha=0.35)
+    centres, grouped = pd.Series(x).groupby(bins).median(), pd.Series(ranks).groupby(bins)
+    full = grouped.size() >= min(10, grouped.size().max())
+    for q in (0.1, 0.5, 0.9):
+        ax.axhline(q, color=NEUTRAL, lw=0.8, ls="--")
+        ax.plot(centres[full], grouped.quantile(q)[full], "o-", color=MAIN, lw=1.5, ms=3)
+
+
+def _by_lag(ax: Axes, comparison: Comparison) -> None:
+    lags, layout = comparison.features.lags, comparison.features.layout
+    pairs = [
+        sum(layout.cluster_weights @ np.maximum(layout.sizes - k, 0) for k in ks) for ks in lags
+    ]
+    observed, *simulated = comparison.values[SERIAL] / pairs
+    places, limits = range(len(lags)), np.quantile(simulated, [0.025, 0.975], axis=0)
+    ax.fill_between(places, *limits, color=MAIN, alpha=0.18, lw=0, label="95% under the model")
+    ax.plot(places, observed, "o-", color=MAIN, lw=1.5, ms=4, label="Observed")
+    ax.axhline(0, color=NEUTRAL, lw=0.8, ls=":")
+    ax.set_xticks(places, [f"{ks[0]}-{ks[-1]}" if len(ks) > 1 else str(ks[0]) for ks in lags])
+    ax.set(xlabel="Lag, in rows", ylabel=r"Correlation of $\hat u$")
+    ax.legend(frameon=False, fontsize="small")
 
 
 def plot_effects(

@@ -6,20 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._messages import listing
 from .._post.analysis import Analysis
 from .._post.predict import check_quantiles
 from .._post.wald import term_constraints, wald_table
 from .._spec.level import SYMBOL, LevelSpec
 from .._types import Quantiles
+from .notes import notes
 from .tables import Report, Table
 
 FUNCTION = {1: "beta", 2: "gamma"}
-# In the paper's simulation 2 the bias is still most of a standard error at 20 rows.
-_SHORT_GROUPS = 20
-_FEW_GROUPS = 30
-# Crossing over less than this share of the quantiles is too far in the tails to matter.
-_NOTABLE_CROSSING = 0.001
 
 
 def number(value: float) -> str:
@@ -46,6 +41,7 @@ def model_summary(analysis: Analysis, levels: Sequence[LevelSpec], title: str | 
                 for name, row, mask in zip(level.design.names, cells, level.mask, strict=True)
             ]
             tables.append(Table(f"{what}: {SYMBOL[level.number]}", level.basis.names, rows))
+    tables += _dependence(analysis)
     for level in levels:
         for axis, what in enumerate(("rows", "columns")):
             tests = wald_table(term_constraints(spec, level, axis), fit.params, fit.cov)
@@ -59,7 +55,7 @@ def model_summary(analysis: Analysis, levels: Sequence[LevelSpec], title: str | 
     if spec.effect_levels:
         rows.append(["Total", number(sum(fit.losses)), str(len(fit.params)), "", ""])
     tables.append(Table("Minimized loss", ["loss", "parameters", "AIC", "BIC"], rows))
-    return Report(tables, _notes(analysis))
+    return Report(tables, notes(analysis))
 
 
 def quantile_summary(
@@ -71,17 +67,38 @@ def quantile_summary(
         for quantile in check_quantiles(q):
             found = analysis.coefficients(level.number).at_quantiles(np.array([quantile]), alpha)
             rows = [
-                [name, number(value), number(se), *_z_test(z, p, se), number(lo), number(hi)]
+                [
+                    _label(level, name),
+                    number(value),
+                    number(se),
+                    *_z_test(z, p, se),
+                    number(lo),
+                    number(hi),
+                ]
                 for name, _, value, se, z, p, lo, hi in found.itertuples(index=False)
             ]
             header = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
             name = f"Level {level.number}: {FUNCTION[level.number]}({quantile:g})"
             tables.append(Table(name, header, rows))
-    return Report(tables, _notes(analysis))
+    return Report(tables + _dependence(analysis), notes(analysis))
+
+
+def _label(level: LevelSpec, name: str) -> str:
+    return f"{name}, less beta(0.5)" if name in level.anchored else name
 
 
 def _z_test(z: float, pvalue: float, error: float) -> tuple[str, str]:
     return ("-", "-") if error == 0 else (f"{z:.3f}", f"{pvalue:.3f}")
+
+
+def _dependence(analysis: Analysis) -> list[Table]:
+    if (found := analysis.fit.dependence.table()) is None:
+        return []
+    rows = [
+        [name, number(value), "at a bound" if np.isnan(error) else number(error)]
+        for name, value, error in found.itertuples()
+    ]
+    return [Table("Serial dependence", ["estimate", "std err"], rows)]
 
 
 def _header(analysis: Analysis, title: str | None) -> Table:
@@ -96,8 +113,10 @@ def _header(analysis: Analysis, title: str | None) -> Table:
         ("Iterations:", str(fit.iterations)),
         ("No. Observations:", str(spec.nobs)),
     ]
-    if spec.n_groups < spec.nobs:
-        facts.append(("No. Clusters:", str(spec.n_groups)))
+    if spec.n_clusters and spec.panel:
+        facts.append(("No. Groups:", str(spec.n_groups)))
+    if spec.n_independent < spec.nobs:
+        facts.append(("No. Clusters:", str(spec.n_independent)))
     facts += [
         ("Free parameters:", str(len(fit.params))),
         ("Covariance Type:", fit.cov_type),
@@ -106,31 +125,7 @@ def _header(analysis: Analysis, title: str | None) -> Table:
     default = "Quantile Regression Coefficients Model"
     if spec.panel:
         facts.append(("Bias correction:", fit.bias_correction or "none"))
+        if fit.dependence.serial:
+            facts.append(("Serial correlation:", fit.dependence.serial))
         default += " for Panel Data"
     return Table(title or default, None, facts)
-
-
-def _notes(analysis: Analysis) -> list[str]:
-    spec, fit = analysis.spec, analysis.fit
-    notes = list(fit.notes)
-    for reason, count in spec.dropped.items():
-        if count:
-            notes.append(f"{count} {'row' if count == 1 else 'rows'} dropped for {reason}.")
-    if spec.aliased:
-        notes.append(f"Not identified, and fixed at zero: {listing(spec.aliased)}.")
-    if spec.dynamic:
-        notes.append(f"Made from the response, outside the theory: {listing(spec.dynamic)}.")
-    if len(fit.params) < spec.n_groups < _FEW_GROUPS:
-        notes.append(f"With only {spec.n_groups} clusters, standard errors may be too small.")
-    for level, (share, length) in enumerate(analysis.crossing_lengths, 1):
-        if length >= _NOTABLE_CROSSING:
-            notes.append(
-                f"Level-{level} quantiles cross in {share:.1%} of {('rows', 'clusters')[level - 1]}"
-                f" (mean length {length:.3f}): see crossing(level={level})."
-            )
-    if fit.bias_correction:
-        notes.append("The loss, AIC and BIC are those of the uncorrected fit.")
-    elif spec.panel and spec.nobs < _SHORT_GROUPS * spec.n_groups:
-        method = "jackknife" if spec.dynamic else "simulation"
-        notes.append(f'Short clusters bias the estimates: use fit(bias_correction="{method}").')
-    return notes

@@ -131,7 +131,7 @@ class Estimates(Results, ResultsWrapper):
 
     @property
     def failed_reps(self) -> int:
-        """The replicates of the bootstrap or bias correction that could not be fitted."""
+        """The bootstrap samples that could not be fitted."""
         return self._fit.failed_reps
 
     @property

@@ -1,4 +1,4 @@
-"""Checks of the fitted model: the test of fit, and quantile crossing."""
+"""Checks of the fitted model: its assumptions, the test of fit, and quantile crossing."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import pandas as pd
 from .._data.columns import Columns, row_subset
 from .._fit.replicates import check_jobs, draw_seed, generator
 from .._messages import InputError, check_count, refuse_keywords
+from .._post.check import Comparison, compare_with_replicates
 from .._post.crossing import Crossing, find_crossing
 from .._post.goodness import FitTest, Ranks, monte_carlo_test
 from .._types import Mask, Seed
@@ -56,6 +57,49 @@ class Diagnostics(Estimates):
             raise InputError("subset must select rows of at least four groups. Widen it.")
         return chosen[sample.order]
 
+    def _compare(self, reps: int, rng: Seed, n_jobs: int | None) -> Comparison:
+        self._spec.refuse_dynamic("check", "Look at plot_diagnostics() instead.")
+        reps, n_jobs = check_count("reps", reps, 19), check_jobs(n_jobs)
+        return compare_with_replicates(self._analysis, reps, generator(rng), n_jobs)
+
+    def check(
+        self, reps: int = 199, *, rng: Seed = None, n_jobs: int | None = None, **unknown: Any
+    ) -> pd.DataFrame:
+        """Test each of the model's assumptions, and say what to change where one fails.
+
+        The fitted ranks are compared with those of data that are simulated from the model, with
+        its bias corrected and any fitted dependence, and then refitted.
+
+        Parameters
+        ----------
+        reps : int
+            The data sets to simulate and fit, at least 19. The least p-value is 1 / (reps + 1).
+        rng : int or Generator, optional
+            Seeds the replicates.
+        n_jobs : int, optional
+            Cores to use, as in ``fit``. The result does not depend on it.
+        **unknown
+            Refused, with the right spelling.
+
+        Returns
+        -------
+        DataFrame
+            The columns statistic, in standard deviations; pvalue; and advice, which is empty
+            unless the p-value is 0.05 or less. The rows are "level-1 shape", "level-2 shape",
+            "serial correlation", "ranks against covariates" and "effects against covariates",
+            less those that do not apply.
+
+        Examples
+        --------
+        >>> import qrcm_sm as qr
+        >>> data = qr.datasets.simulation1(100, 6, rho=0.6, rng=0)
+        >>> table = qr.iqrL("y ~ x | z", data, "id", bu="qexp(u)").fit().check(99, rng=0)
+        >>> float(table.pvalue["serial correlation"])
+        0.01
+        """
+        refuse_keywords(self.check, unknown)
+        return self._compare(reps, rng, n_jobs).table()
+
     def test_fit(
         self,
         reps: int = 200,
@@ -98,8 +142,5 @@ class Diagnostics(Estimates):
         ranks, minimiser = Ranks(prepared.problem.layout, rows), fit.uncorrected or fit
         assert minimiser.u is not None
         statistic = ranks.distance(minimiser.u[sample.order], minimiser.v)
-        effects = np.empty(0) if fit.effects is None else fit.effects / fit.unit
         seed = draw_seed(generator(rng))
-        return monte_carlo_test(
-            ranks, statistic, prepared.eta(fit.params), effects, reps, seed, n_jobs
-        )
+        return monte_carlo_test(ranks, statistic, self._analysis.truth(), reps, seed, n_jobs)

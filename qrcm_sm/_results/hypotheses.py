@@ -18,7 +18,7 @@ from .base import Estimates
 
 
 class Hypotheses(Estimates):
-    """Tests of `params`. F and t tests have one degree of freedom fewer than the groups."""
+    """Tests of `params`. F and t tests have one degree of freedom fewer than the clusters."""
 
     def _hypothesis(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Covariance]:
         matrix, values = read_constraints(r_matrix, self._spec.param_names)
@@ -50,7 +50,9 @@ class Hypotheses(Estimates):
         effect, error = matrix @ self._fit.params, cov.through(matrix).errors()
         statistic = (effect - values) / np.where(error > 0, error, np.nan)
         kind = {"t": statistic} if use_t else {"statistic": statistic, "distribution": "norm"}
-        return ContrastResults(effect=effect, sd=error, df_denom=self.n_groups - 1, **kind)
+        return ContrastResults(
+            effect=effect, sd=error, df_denom=self._spec.n_independent - 1, **kind
+        )
 
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
@@ -83,7 +85,9 @@ class Hypotheses(Estimates):
             warn(f"Only {df} of the {len(matrix)} constraints are distinct.", ValueWarning)
         statistic = found if scalar else np.array([[found]])
         if use_f:
-            return ContrastResults(F=statistic / max(df, 1), df_num=df, df_denom=self.n_groups - 1)
+            return ContrastResults(
+                F=statistic / max(df, 1), df_num=df, df_denom=self._spec.n_independent - 1
+            )
         return ContrastResults(statistic=statistic, distribution="chi2", df_denom=df)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> Any:

@@ -215,8 +215,8 @@ class Predictions(Estimates):
             As in `predict`.
         which : {"level1", "level2", "subject", "marginal"}, optional
             As in `predict`. By default a whole response: "marginal", or "subject" with
-            ``cv=None``. The rows of a group share one new effect; new rows without groups each
-            get their own.
+            ``cv=None``. The rows of a group share one new effect, and have any fitted serial
+            dependence; new rows without groups are independent.
         reps : int, optional
             The number of data sets.
         rng : int or Generator, optional
@@ -233,7 +233,11 @@ class Predictions(Estimates):
         request = request_for(spec, which or ("subject" if spec.unpenalised else "marginal"))
         if 1 in request.levels:
             spec.refuse_dynamic("simulate", "Draw one period at a time, from predict.")
-        wanted = replace(request, groups="any") if 2 in request.levels else request
+        serial = 1 in request.levels and self._fit.dependence.serial is not None
+        shares = serial or 2 in request.levels
+        wanted = replace(
+            request, groups=request.groups or ("any" if shares else None), timed=serial
+        )
         rows = self._setup.read_rows(exog, exog_z, groups, wanted)
         count = 1 if reps is None else check_count("reps", reps, 1)
         draws = Predictor(spec, self._fit, rows, request).draws(count, generator(rng))

@@ -14,7 +14,7 @@ from .._messages import InputError, refuse_keywords
 from .._post.analysis import Analysis
 from .._report.summary import model_summary, quantile_summary
 from .._storage import state
-from .._types import Quantiles
+from .._types import Quantiles, Seed
 from .coefficients import CoefficientFunctions
 from .diagnostics import Diagnostics
 from .hypotheses import Hypotheses
@@ -139,23 +139,43 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Diagnostics):
         )
         return plot_coefficients(self._analysis, covariates, level, q, overlays, ax)
 
-    def plot_diagnostics(self, ax: Any = None) -> Figure:
-        """Plot the ranks against the uniform distribution; a good fit lies on the diagonal.
+    def plot_diagnostics(
+        self,
+        ax: Any = None,
+        *,
+        against: str | Sequence[str] | None = None,
+        lags: bool = False,
+        reps: int = 199,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+    ) -> Figure:
+        """Plot the fitted ranks: by default against the uniform, where a good fit is diagonal.
 
         Parameters
         ----------
         ax : Axes or array of Axes, optional
-            One for the Q-Q plot of u. With a level 2, two more: for the Q-Q plot of v, and
-            for the P-P plot of (u, v).
+            One for each panel. By default that is the Q-Q plot of u; and with a level 2, the
+            Q-Q plot of v and the P-P plot of (u, v).
+        against : str or list of str, optional
+            Plot u against these instead: covariates, columns of the formula, or "time". The
+            lines are its deciles and median in bins, which should be flat.
+        lags : bool
+            Plot instead the correlation of u by lag, in the 95% envelope of `check`'s replicates.
+        reps, rng, n_jobs
+            As in `check`, for the envelope.
 
         Returns
         -------
         Figure
             The figure drawn on.
         """
-        from .._report.plot_diagnostics import plot_ranks
+        from .._report.plot_diagnostics import plot_assumptions, plot_ranks
 
-        return plot_ranks(self._analysis, ax)
+        if against is None and not lags:
+            return plot_ranks(self._analysis, ax)
+        names = [against] if isinstance(against, str) else list(against or ())
+        comparison = self._compare(reps, rng, n_jobs) if lags else None
+        return plot_assumptions(self._analysis, names, comparison, ax)
 
     def remove_data(self) -> None:
         """Discard the rows, keeping what summaries and predictions for new rows need.
@@ -223,7 +243,7 @@ class PanelQRCMResults(QRCMResults):
 
     @property
     def effects_se(self) -> pd.Series:
-        """The standard error of each effect. It takes a group's rows to be independent."""
+        """The standard error of each effect. It allows for any fitted dependence."""
         assert self._fit.pull is not None and self._analysis.effect_noise is not None
         shared = self._fit.cov.through(self._fit.pull).errors()
         return self._by_group(np.hypot(self._analysis.effect_noise, shared), "std_err")
@@ -237,6 +257,14 @@ class PanelQRCMResults(QRCMResults):
     def bias_correction(self) -> str | None:
         """The correction that was applied, if any."""
         return self._fit.bias_correction
+
+    @property
+    def dependence(self) -> pd.DataFrame | None:
+        """The estimate and std_err of rho and any share, with ``serial=``; otherwise None.
+
+        A parameter that is held at a bound has no standard error.
+        """
+        return self._fit.dependence.table()
 
     @property
     def uncorrected(self) -> PanelQRCMResults:

@@ -105,6 +105,8 @@ class Layout:
     """False for the cross-sectional model, where clusters only shape the covariance."""
     location: Array | None = None
     """With unpenalised effects, the `eta` that adds one to every quantile."""
+    units: Indices | None = None
+    """For each cluster, the wider unit that holds it, if standard errors go by those."""
 
     @property
     def levels(self) -> tuple[Level, ...]:
@@ -120,6 +122,11 @@ class Layout:
     def sizes(self) -> Indices:
         """Rows in each cluster."""
         return np.diff(self.starts)
+
+    @cached_property
+    def places(self) -> Indices:
+        """Each row's place in its cluster, from 0."""
+        return np.arange(self.starts[-1]) - np.repeat(self.starts[:-1], self.sizes)
 
     @cached_property
     def chunks(self) -> list[Chunk]:
@@ -156,6 +163,29 @@ class Layout:
         half = np.array([0.5])
         return [np.repeat(lv.basis.kernel.values(half)[1], len(lv.x)) for lv in self.levels]
 
+    def stacked(self, chunk: Chunk, copies: int) -> Layout:
+        """Return a chunk's clusters by themselves, repeated for so many data sets."""
+        rows, clusters = (
+            np.tile(np.arange(part.start, part.stop), copies)
+            for part in (chunk.rows, chunk.clusters)
+        )
+        return replace(
+            self,
+            row_level=self.row_level.take(rows),
+            effect_levels=tuple(level.take(clusters) for level in self.effect_levels),
+            starts=np.append(0, np.cumsum(self.sizes[clusters])).astype(np.intp),
+            cluster_weights=self.cluster_weights[clusters],
+            units=None,
+        )
+
+    def sum_by_unit(self, values: Array) -> Array:
+        """Sum clusters over each of the units that are independent."""
+        if self.units is None:
+            return values
+        totals = np.zeros((self.units.max() + 1, *values.shape[1:]))
+        np.add.at(totals, self.units, values)
+        return totals
+
     def sum_by_cluster(self, values: Array) -> Array:
         """Sum rows over each cluster."""
         return np.add.reduceat(values, self.starts[:-1], axis=0)
@@ -184,5 +214,6 @@ class Problem:
             effect_levels=tuple(level.take(kept, factor) for level in old.effect_levels),
             starts=np.append(0, np.cumsum(sizes[kept])).astype(np.intp),
             cluster_weights=old.cluster_weights[kept] * factor,
+            units=None if old.units is None else old.units[kept],
         )
         return Problem(self.y[rows], layout)

@@ -36,6 +36,7 @@ class Options:
     s_phi: Any = None
     time: Any = None
     subset: Any = None
+    clusters: Any = None
 
     def roles(self, columns: Columns) -> Roles:
         """Pair the groups, weights, time and subset with the rows of a table."""
@@ -45,7 +46,9 @@ class Options:
             raise InputError("With cv=None there is no phi. Leave out s_phi, or give a basis cv.")
         return Roles.read(
             columns,
-            groups=self.groups,
+            # In a cross-section, groups are clusters and nothing more.
+            groups=self.clusters if self.groups is None else self.groups,
+            clusters=self.clusters,
             weights=self.weights,
             time=self.time,
             subset=self.subset,
@@ -100,6 +103,7 @@ def assemble(parts: Parts, options: Options) -> tuple[Specification, Sample]:
         rows=rows.keep,
         offset=parts.offset,
         frame=parts.frame,
+        units=rows.units,
     )
     spec = Specification(
         panel=options.panel,
@@ -113,6 +117,9 @@ def assemble(parts: Parts, options: Options) -> tuple[Specification, Sample]:
         dropped=rows.dropped,
         dynamic=parts.dynamic or _lagged_columns(sample, row_level.design),
         unordered_time=rows.unordered_time,
+        n_clusters=None if rows.units is None else int(rows.units.max()) + 1,
+        time_marks=rows.time_marks,
+        time_span=0.0 if rows.time is None else float(np.ptp(rows.time)) / sample.median_gap,
     )
     if spec.unordered_time and options.time is not None:
         warn(spec.unordered_time, SpecificationWarning)

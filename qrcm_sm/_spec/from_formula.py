@@ -49,7 +49,7 @@ def from_formula(
     raw = {name: columns[name] for name in used}
 
     panel = Panel(roles.columns.get("groups"), roles.columns.get("time"), new=False)
-    keys = {role: group for role, group in roles.names.items() if role != "weights"}
+    keys = {role: group for role, group in roles.names.items() if role in ("groups", "time")}
     choices: list[Choice] = []
 
     def choose(gaps: Gaps) -> Mask:
@@ -93,8 +93,8 @@ def _sides(
     names: Mapping[str, Any],
 ) -> list[Terms]:
     """Return the terms of each level that the model has."""
-    groups = roles.names.get("groups", ())
-    taken = {*response.expression.variables, *groups, *roles.names.get("weights", ())}
+    others = (name for role, group in roles.names.items() if role != "time" for name in group)
+    taken = {*response.expression.variables, *others}
     first, *second = parsed.terms(columns, (name for name in columns.frame if name not in taken))
     if second and not options.panel:
         raise InputError("iqr has no level 2. Remove the '|', or use iqrL for panel data.")

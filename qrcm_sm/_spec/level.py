@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,19 +29,39 @@ class LevelSpec:
     design: Design
     basis: Basis
     mask: Mask
+    anchors: tuple[tuple[int, int], ...] = ()
+    """Cells that are not free, but make their row's coefficient zero at the median.
+
+    Unpenalised effects absorb the constant part of such a coefficient.
+    """
+
+    def implied(self) -> Iterator[tuple[int, int, Mask, Array]]:
+        """Yield each anchor's cell, the free cells of its row, and their weights in its value."""
+        rows, columns = np.nonzero(self.mask)
+        for row, column in self.anchors:
+            median = self.basis(np.array([0.5]))[0]
+            yield row, column, rows == row, -median[columns[rows == row]] / median[column]
+
+    @property
+    def anchored(self) -> list[str]:
+        """The covariates whose coefficients are known only less their value at the median."""
+        return [self.design.names[row] for row, _ in self.anchors]
 
     @cached_property
     def param_names(self) -> list[str]:
         """Labels of the free cells, row by row."""
-        return [
-            f"{SYMBOL[self.number]}({self.design.names[row]}, {self.basis.names[column]})"
-            for row, column in np.argwhere(self.mask)
-        ]
+        return [self.cell_name(row, column) for row, column in np.argwhere(self.mask)]
+
+    def cell_name(self, row: int, column: int) -> str:
+        """Return the label of a cell."""
+        return f"{SYMBOL[self.number]}({self.design.names[row]}, {self.basis.names[column]})"
 
     def matrix(self, free: Array, fill: float = 0.0) -> Array:
-        """Spread the free cells over the whole matrix."""
+        """Spread the free cells over the whole matrix. With no `fill`, anchors get their values."""
         cells = np.full(self.mask.shape, fill)
         cells[self.mask] = free
+        for row, column, own, weights in () if fill else self.implied():
+            cells[row, column] = weights @ free[own]
         return cells
 
     def frame(self, cells: Array) -> pd.DataFrame:
@@ -51,7 +71,10 @@ class LevelSpec:
     def gradient(self, x: Array, b: Array) -> Array:
         """Return the derivative of x' theta b in the free cells, for each row of both."""
         rows, columns = np.nonzero(self.mask)
-        return x[:, rows] * b[:, columns]
+        gradient = x[:, rows] * b[:, columns]
+        for row, column, own, weights in self.implied():
+            gradient[:, own] += x[:, [row]] * b[:, [column]] * weights
+        return gradient
 
 
 def build_level(

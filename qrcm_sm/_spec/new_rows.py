@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._data.columns import Columns, as_frame
-from .._data.labels import find_labels
+from .._data.labels import conform, find_labels
+from .._data.times import as_times, unordered
 from .._data.values import as_numbers, factorize, is_missing, take
 from .._formula.design import INTERCEPT, Design, new_table
 from .._formula.reading import read_factors
@@ -33,6 +34,8 @@ class NewRows:
     y: Array | None = None
     offset: Array | None = None
     """Level 1's, if that level was asked for."""
+    time: Array | None = None
+    """In median gaps, if asked for and if the fit had times."""
 
     def label(self, values: Array, columns: Any = None, name: Any = None) -> Any:
         """Return values as pandas objects on the input's index, NaN for incomplete rows."""
@@ -60,6 +63,7 @@ class Request:
     """Either "fitted", for groups that the model has seen, or "any"."""
     y: Any = None
     """Values to evaluate at; ``...`` for the model's response."""
+    timed: bool = False
 
 
 def fitted_rows(spec: Specification, sample: Sample, request: Request) -> NewRows:
@@ -70,7 +74,10 @@ def fitted_rows(spec: Specification, sample: Sample, request: Request) -> NewRow
     keep, y = np.ones(spec.nobs, bool), sample.y
     offset = sample.offset if 1 in request.levels else None
     if request.y is None or request.y is ...:
-        return NewRows(sample.index, keep, designs, sample.codes, y, offset)
+        time = (
+            sample.time / sample.median_gap if request.timed and sample.time is not None else None
+        )
+        return NewRows(sample.index, keep, designs, sample.codes, y, offset, time)
     column = _values(request.y, Columns(pd.DataFrame(index=sample.index)))
     keep = ~is_missing(column)
     y = as_numbers(take(column, keep), "y", sample.index[keep])
@@ -101,10 +108,18 @@ def new_rows(spec: Specification, exog: Any, exog_z: Any, groups: Any, request: 
     if request.groups and (column := _groups(spec, columns, given, request.groups)) is not None:
         extra["groups"] = column
 
+    table = new_table(columns, spec.row_level.design.keys, given)
+    if request.timed and "groups" in extra and spec.time_marks is not None:
+        if table.panel.time is None:
+            raise InputError(
+                "With serial dependence, new rows need their times. Fit with time= naming a "
+                "column, and give exog that one."
+            )
+        extra["time"] = table.panel.time
+
     whole = columns.frame.index
     needed = (*extra.items(), *(entry for table in tables.values() for entry in table.items()))
     others = [(name, is_missing(column)) for name, column in needed]
-    table = new_table(columns, spec.row_level.design.keys, given)
     found = read_factors(factors, table, lambda gaps: complete(gaps + others, len(whole)))
     keep, index = found.keep, whole[found.keep]
     if not keep.any():
@@ -125,7 +140,17 @@ def new_rows(spec: Specification, exog: Any, exog_z: Any, groups: Any, request: 
     elif "groups" in extra:
         codes = factorize(take(extra["groups"], keep))[0]
     offset = designs[1].offset(found.values, index) if 1 in designs else None
-    return NewRows(whole, keep, matrices, codes, y, offset)
+    time = _in_median_gaps(take(extra["time"], keep), spec) if "time" in extra else None
+    return NewRows(whole, keep, matrices, codes, y, offset, time)
+
+
+def _in_median_gaps(time: pd.Series, spec: Specification) -> Array:
+    """Read new times beside two of the fit's, whose distance is known."""
+    marks = spec.time_marks
+    times = as_times(pd.concat([conform(time, marks, "time"), marks], ignore_index=True))
+    if times is None:
+        raise InputError(unordered(time))
+    return times[:-2] * (spec.time_span / (times[-1] - times[-2]))
 
 
 def _frame(exog: Any, variables: list[str]) -> pd.DataFrame:

@@ -36,6 +36,8 @@ class Prepared:
     start: Start
     triangle: Array
     origin: Array
+    covariates: Whitening
+    """Of level 1."""
 
     @cached_property
     def jacobian(self) -> Array:
@@ -73,8 +75,11 @@ class _Whitened:
         now = self
         while (cell := identify.absorbed_cell(now.level, now.triangle, within)) is not None:
             mask = now.spec.mask.copy()
-            mask.flat[np.flatnonzero(mask)[cell]] = False
-            spec = replace(now.spec, mask=mask)
+            row, column = np.argwhere(mask)[cell].tolist()
+            mask[row, column] = False
+            spec, median = replace(now.spec, mask=mask), now.spec.basis(np.array([0.5]))[0]
+            if mask[row].any() and abs(median[column]) > 1e-6 * np.abs(median).max():
+                spec = replace(spec, anchors=(*spec.anchors, (row, column)))
             span, triangle = _span(spec, now.covariates)
             now = _Whitened(spec, now.covariates, replace(now.level, span=span), triangle)
         return now
@@ -82,7 +87,10 @@ class _Whitened:
 
 def _span(level: LevelSpec, covariates: Whitening) -> tuple[Array, Array]:
     """Factor the free cells, in white coordinates, as orthonormal columns by a triangle."""
-    cells = np.kron(covariates.loading, level.basis.whitening.loading)[level.mask.ravel()]
+    functions = level.basis.whitening.loading
+    cells = np.kron(covariates.loading, functions)[level.mask.ravel()]
+    for row, column, own, weights in level.implied():
+        cells[own] += np.outer(weights, np.kron(covariates.loading[row], functions[column]))
     span, triangle = np.linalg.qr(cells.T)
     return np.ascontiguousarray(span), triangle
 
@@ -108,7 +116,9 @@ def prepare(spec: Specification, sample: Sample) -> Prepared:
     spec = _narrowed(spec, rows, effects)
     identify.refuse_too_few_rows(spec)
     effect_levels = tuple(part.level for part in effects)
-    layout = Layout(rows.level, effect_levels, starts, cluster_weights, spec.panel)
+    layout = Layout(
+        rows.level, effect_levels, starts, cluster_weights, spec.panel, units=sample.units
+    )
 
     # Centring the response keeps a large shift from costing precision.
     centre, y = 0.0, sample.modelled
@@ -143,4 +153,4 @@ def prepare(spec: Specification, sample: Sample) -> Prepared:
         y, start = y + centre, replace(start, alpha=start.alpha + centre / start.unit)
     y /= start.unit
     triangle = block_diag(*(part.triangle for part in (rows, *effects)))
-    return Prepared(spec, Problem(y, layout), start, triangle, origin)
+    return Prepared(spec, Problem(y, layout), start, triangle, origin, rows.covariates)

@@ -31,6 +31,8 @@ class Sample:
     offset: Array | None = None
     frame: pd.DataFrame | None = None
     """The columns that a formula used."""
+    units: Indices | None = None
+    """For each group, the code of the cluster that holds it."""
 
     @property
     def modelled(self) -> Array:
@@ -53,11 +55,33 @@ class Sample:
             return np.arange(len(self.y) + 1, dtype=np.intp)
         return np.append(0, np.cumsum(np.bincount(self.codes))).astype(np.intp)
 
+    @cached_property
+    def median_gap(self) -> float:
+        """The unit in which gaps are measured: the median time between a subject's rows."""
+        if self.time is None:
+            return 1.0
+        gaps = row_gaps(self.time[self.order], self.starts)
+        apart = gaps[(gaps > 0) & (gaps < np.inf)]
+        return float(np.median(apart)) if len(apart) else 1.0
+
+    @cached_property
+    def gaps(self) -> Array:
+        """Each sorted row's distance from the one before; infinite where a group starts."""
+        times = np.arange(float(len(self.y))) if self.time is None else self.time[self.order]
+        return row_gaps(times, self.starts) / self.median_gap
+
     def unsort(self, values: Array) -> Array:
         """Return values of the sorted rows in the user's order."""
         out = np.empty_like(values)
         out[self.order] = values
         return out
+
+
+def row_gaps(times: Array, starts: Indices) -> Array:
+    """Return the differences of sorted times, and infinity where a group starts."""
+    gaps = np.diff(times, prepend=0.0)
+    gaps[starts[:-1]] = np.inf
+    return gaps
 
 
 def by_group(z: Array, names: tuple[str, ...], codes: Indices, labels: pd.Index) -> Array:

@@ -35,11 +35,22 @@ class Specification:
     """Covariates that are made from the response in other rows, as its lag is."""
     unordered_time: str | None = None
     """Why the rows' times could not be read, if so."""
+    n_clusters: int | None = None
+    """The units that ``clusters=`` named, if it did."""
+    time_marks: pd.Series | None = None
+    """The first and the last time as they were given, by which new rows' times are measured."""
+    time_span: float = 0.0
+    """The distance between those two, in median gaps."""
 
     @property
     def levels(self) -> tuple[LevelSpec, ...]:
         """All levels, in the order of their parameters."""
         return (self.row_level, *self.effect_levels)
+
+    @property
+    def n_independent(self) -> int:
+        """The units that standard errors take to be independent."""
+        return self.n_clusters or self.n_groups
 
     @property
     def unpenalised(self) -> bool:

@@ -16,6 +16,7 @@ from typing import IO, Any
 import numpy as np
 
 from .._basis.basis import Basis, Piece
+from .._fit.dependence import Dependence
 from .._fit.factored import Covariance
 from .._fit.record import Fit
 from .._formula.design import Design
@@ -23,6 +24,7 @@ from .._formula.factor import Factor
 from .._language.expression import Expression
 from .._messages import InputError
 from .._post.analysis import Analysis, Digest
+from .._post.screens import Screens
 from .._solver.table import Piecewise
 from .._spec.level import LevelSpec
 from .._spec.sample import Sample
@@ -40,9 +42,9 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "specification": (
         Specification,
         "panel formula response row_level effect_levels group_labels nobs n_groups dropped "
-        "aliased dynamic unordered_time",
+        "aliased dynamic unordered_time n_clusters time_marks time_span",
     ),
-    "level": (LevelSpec, "number design basis mask"),
+    "level": (LevelSpec, "number design basis mask anchors"),
     "design": (Design, "names terms factors codings offsets keys"),
     "factor": (Factor, "expression levels width by_row early templates"),
     "expression": (Expression, "label source variables captured states summaries"),
@@ -50,12 +52,14 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "piece": (Piece, "label source table"),
     "piecewise": (Piecewise, "nodes poly"),
     "covariance": (Covariance, "root signs"),
-    "sample": (Sample, "y x z weights codes time index rows offset frame"),
+    "sample": (Sample, "y x z weights codes time index rows offset frame units"),
     "fit": (
         Fit,
         "params cov cov_type method converged iterations losses unit effects pull u v notes "
-        "failed_reps bias_correction",
+        "failed_reps bias_correction dependence smoothing",
     ),
+    "screens": (Screens, "serial related mean_term"),
+    "dependence": (Dependence, "serial params errors"),
 }
 
 

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,10 @@ from statsmodels.tools.sm_exceptions import (
 from support import fit, jacobian, model, small_panel
 
 import qrcm_sm as qr
-from qrcm_sm._fit import bias_simulation, simulation
+from qrcm_sm._fit import bias_simulation, corrections, scores
+from qrcm_sm._fit.bias_analytic import Analytic
+from qrcm_sm._fit.dependence import STRUCTURES
+from qrcm_sm._fit.simulated_scores import SimulatedScores
 
 METHODS = ["simulation", "analytic", "jackknife"]
 DESIGN = DESIGNS[2]
@@ -37,17 +42,89 @@ def test_most_of_the_bias_goes(method, variant):
 
 
 @pytest.mark.parametrize("cv", ["qnorm(v)", None])
-def test_the_simulated_jacobian_matches_differences(data, cv, monkeypatch):
-    monkeypatch.setattr(simulation, "REPLICATE_TOL", 1e-9)
-    res = fit(data[data.t <= 1 + data.id % 4], "y ~ x", weights="w", cv=cv)
-    prepared = res.model._setup.prepared
-    eta, effects = prepared.eta(res.params.to_numpy()), res._fit.effects
+@pytest.mark.parametrize("serial", STRUCTURES)
+def test_the_simulated_jacobian_matches_differences(cv, serial, monkeypatch):
+    monkeypatch.setattr(scores, "_EFFECT_TOL", 1e-12)
+    data = small_panel(periods=9).sample(frac=0.6, random_state=0)
+    res, structure = fit(data, "y ~ x", weights="w", cv=cv, time="t"), STRUCTURES[serial]
+    truth = res._analysis.truth()
+    equations = scores.Equations(truth.eta, 0.0, structure.lags)
 
-    def estimate(at):
-        task = bias_simulation.SimulatedEstimate(prepared.problem.layout, at, effects, eta)
+    def sums(at):
+        values = np.split(at, [len(truth.eta)])
+        task = SimulatedScores(truth.layout, truth.gaps, equations, structure, *values, 2, True)
         return task(np.random.default_rng(0))
 
-    assert_allclose(estimate(eta)[1], jacobian(lambda at: estimate(at)[0], eta, 1e-4), atol=1e-4)
+    at = np.r_[1.1 * truth.eta, structure.start]
+    expected = jacobian(lambda at: sums(at).mean, at, 1e-5)
+    assert_allclose(sums(at).jacobian / 2, expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"serial": "ar1"}])
+def test_simulation_noise_is_under_a_tenth_of_an_error(options):
+    built = DESIGN.model(DESIGN.generate(100, 4, rng=0))
+    fits = [built.fit(bias_correction="simulation", rng=seed, **options) for seed in range(12)]
+    noise = np.std([res.params for res in fits], axis=0, ddof=1) / fits[0].bse
+    assert np.sqrt(np.mean(noise**2)) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("cv", "spreads_only"), [(None, False), ("qnorm(v)", True)])
+def test_the_corrected_covariance_agrees_with_resampling_the_correction(
+    cv, spreads_only, monkeypatch
+):
+    if spreads_only:
+        monkeypatch.setattr(bias_simulation.Matcher, "_is_unstable", lambda *_: True)
+    rng, data = np.random.default_rng(0), qr.datasets.simulation1(100, 5, rho=0.3, rng=0)
+
+    def corrected(rows, **options):
+        with warnings.catch_warnings(action="ignore"):
+            res = model(rows, "y ~ x", cv=cv).fit(serial="ar1", rng=rng, **options)
+        return np.r_[res.params, res.dependence.estimate], np.r_[res.bse, res.dependence.std_err]
+
+    def resample():
+        rows = (5 * rng.integers(100, size=100)[:, None] + np.arange(5)).ravel()
+        return corrected(data.iloc[rows].assign(id=data.id.to_numpy()), reps=24)[0]
+
+    spread = np.std([resample() for _ in range(40)], axis=0, ddof=1)
+    # Three times the error of a standard deviation from 40 draws.
+    assert_allclose(corrected(data)[1], spread, rtol=0.34)
+    assert_allclose(corrected(data, cov_type="bootstrap", reps=100)[1], spread, rtol=0.4)
+
+
+def test_a_correction_that_makes_quantiles_cross_says_so(data, monkeypatch):
+    def steeper(problem, point):
+        eta = point.eta * np.r_[1, 1, 1, 1e3, 1, 1]
+        return Analytic(eta, np.eye(len(eta)), 0.0)
+
+    monkeypatch.setattr(corrections, "correct_analytically", steeper)
+    with pytest.warns(EstimationWarning, match="cross in [1-9].% of the rows, against 0%"):
+        model(data).fit(bias_correction="analytic")
+
+
+@pytest.mark.parametrize("cv", ["qnorm(v)", None])
+@pytest.mark.parametrize("share", [1, 0.8])
+def test_the_jackknife_takes_period_effects(cv, share):
+    rng, ids, t = np.random.default_rng(0), np.repeat(np.arange(1500), 10), np.tile(range(10), 1500)
+    x = rng.normal(size=len(ids))
+    y = x + np.sin(t) + rng.normal(size=1500)[ids] + (1 + t / 9) * rng.normal(size=len(ids))
+    data = pd.DataFrame({"id": ids, "t": t, "x": x, "y": y}).sample(frac=share, random_state=0)
+    res = model(data, "y ~ x + C(t)", cv=cv, time="t").fit(bias_correction="jackknife")
+    assert res.converged
+    periods = {"x": 0.0, "t": range(10)}
+
+    def error_in_spread(one):
+        spreads = one.predict(periods, 0.8413447) - one.predict(periods, 0.5)
+        return np.mean(spreads / (1 + np.arange(10) / 9)) - 1
+
+    assert abs(error_in_spread(res)) < abs(error_in_spread(res.uncorrected)) / 2
+    truth = np.r_[0, np.sin(np.arange(1, 10)), 1]
+    table = (
+        res.coef_table(0.5)
+        .set_index("covariate")
+        .loc[["Intercept", *(f"C(t)[T.{k}]" for k in range(1, 10)), "x"]]
+    )
+    assert (np.abs(table.estimate - truth) < 3.5 * table.std_err).all()
 
 
 def test_the_jackknife_is_twice_the_whole_less_the_halves():
@@ -106,9 +183,10 @@ def test_long_clusters_get_no_note():
 
 
 def test_a_correction_that_does_not_converge_warns(monkeypatch):
-    monkeypatch.setattr(bias_simulation, "_ROUNDS", 1)
+    search = bias_simulation.least_squares
+    monkeypatch.setattr(bias_simulation, "least_squares", lambda *args: search(*args[:4], 0, 1))
     built = DESIGN.model(DESIGN.generate(300, 3, rng=0))
-    with pytest.warns(ConvergenceWarning, match="simulation bias correction did not converge"):
+    with pytest.warns(EstimationWarning), pytest.warns(ConvergenceWarning, match="not converge"):
         res = built.fit(bias_correction="simulation", rng=0)
     assert not res.converged
     assert res.uncorrected.converged
@@ -117,8 +195,8 @@ def test_a_correction_that_does_not_converge_warns(monkeypatch):
 def test_methods_say_where_they_do_not_apply(data):
     with pytest.raises(qr.InputError, match="at least 4 rows"):
         model(data[data.t < 3]).fit(bias_correction="jackknife")
-    with pytest.raises(qr.InputError, match="period dummy"):
-        model(data, "y ~ C(t)", bu={"Intercept": "qnorm(u)", ...: "1"}).fit(
+    with pytest.raises(qr.InputError, match="absorb a covariate.*serial="):
+        model(data[data.t < 4], "y ~ I(1*(t > 1 & z > 1))", cv=None).fit(
             bias_correction="jackknife"
         )
     with pytest.raises(qr.InputError, match="no form for the jackknife"):

@@ -51,7 +51,10 @@ def test_bootstrap_counts_samples_that_lack_a_covariate(data):
     built = model(
         data.assign(rare=(data.id == 1) * data.x), "y ~ x + rare", s_theta=[[1, 1], [1, 1], [1, 0]]
     )
-    with pytest.warns(EstimationWarning, match=r"\d+ of 60 bootstrap samples"):
+    with (
+        pytest.warns(EstimationWarning, match="'rare' rests on too few"),
+        pytest.warns(EstimationWarning, match=r"\d+ of 60 bootstrap samples"),
+    ):
         res = built.fit(cov_type="bootstrap", reps=60, rng=0)
     # A given group is absent from 36% of the resamples.
     assert 10 < res.failed_reps < 34

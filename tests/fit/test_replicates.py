@@ -43,7 +43,7 @@ def test_failures_are_counted_and_seeds_matter():
         def task(rng):
             return value if (value := rng.random()) < 0.7 else None
 
-        return run_replicates(task, 100, seed, n_jobs=None, rows=1, label="")
+        return run_replicates(task, range(100), seed, n_jobs=None, rows=1, label="")
 
     assert run(0).failed == 100 - len(run(0).values)
     assert 15 < run(0).failed < 45
@@ -56,5 +56,5 @@ def test_long_work_shows_progress_in_a_terminal(monkeypatch, terminal):
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    run_replicates(lambda rng: time.sleep(0.3), 8, 0, n_jobs=1, rows=1, label="Waiting")
+    run_replicates(lambda rng: time.sleep(0.3), range(8), 0, n_jobs=1, rows=1, label="Waiting")
     assert ("Waiting" in screen.getvalue()) == terminal

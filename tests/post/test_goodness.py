@@ -6,7 +6,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import fit
 
 import qrcm_sm as qr
-from qrcm_sm._post import goodness
+from qrcm_sm._fit.simulation import Truth
 
 
 def by_definition(data, u, v):
@@ -69,10 +69,10 @@ def test_size_and_power(kind):
 
 
 def test_failed_replicates_are_reported(monkeypatch):
-    design, real = DESIGNS[1], goodness.simulate_and_fit
+    design, real = DESIGNS[1], Truth.refit
     res = design.model(design.generate(50, 5, rng=0)).fit()
     monkeypatch.setattr(
-        goodness, "simulate_and_fit", lambda *args: real(*args) if args[-1].random() < 0.5 else None
+        Truth, "refit", lambda *args: real(*args) if args[-1].random() < 0.5 else None
     )
     with pytest.warns(ConvergenceWarning, match="of 20 replicates"):
         test = res.test_fit(20, rng=0)

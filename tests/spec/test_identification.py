@@ -1,6 +1,8 @@
+import pickle
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.tools.sm_exceptions import (
     CollinearityWarning,
@@ -42,6 +44,26 @@ def test_unpenalised_effects_absorb_a_fixed_covariates_constant(data):
     assert_same_fit(res, fit(data, "y ~ z + x", cv=None, s_theta=[[1, 1], [0, 1], [1, 1]]))
     assert res.effects.mean() == pytest.approx(0, abs=1e-12)
     assert res.phi is res.v is None
+
+
+def test_an_absorbed_coefficient_is_reported_less_its_median(data):
+    with pytest.warns(CollinearityWarning):
+        one, other = (fit(data, "y ~ z + x", cv=None, bu=f"{f}(u, 2)") for f in ("slp", "poly"))
+    q = [0.1, 0.5, 0.9]
+    pd.testing.assert_frame_equal(one.coef_table(q), other.coef_table(q), atol=1e-4)
+    assert one.coef(0.5).z.item() == pytest.approx(0, abs=1e-12)
+    assert np.isnan(one.coef_table(0.5).pvalue[1])
+    np.testing.assert_allclose(one.effects, other.effects, atol=1e-4)
+    # With that cell fixed at zero instead, the fit and its differences across quantiles are equal.
+    masked = fit(data, "y ~ z + x", cv=None, bu="slp(u, 2)", s_theta=[[1] * 3, [0, 1, 1], [1] * 3])
+    np.testing.assert_allclose(one.fittedvalues, masked.fittedvalues, atol=1e-4)
+    expected = masked.contrast(0.9, 0.5).loc["z", ["estimate", "std_err"]]
+    np.testing.assert_allclose(one.coef_table(0.9).iloc[1, 2:4].astype(float), expected, 1e-3)
+    loaded = pickle.loads(pickle.dumps(one))
+    assert "z, less beta(0.5)" in loaded.summary(0.9).as_text()
+    assert "beta(0.5)" in loaded.summary().extra_txt
+    assert "0.5" in one.plot("z").axes[0].get_ylabel()
+    np.testing.assert_allclose(loaded.model.fit().params, one.params, atol=1e-6)
 
 
 def test_dummies_that_span_the_constant_are_absorbed_together(data):

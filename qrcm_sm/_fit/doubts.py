@@ -1,0 +1,73 @@
+"""Features of the data that make any standard errors of the fit misleading."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._messages import listing
+from .._solver.problem import Chunk, Layout
+from .._spec.setup import Setup
+from .._types import Array
+from .record import Note
+
+# With this many equal clusters behind a covariate, a 5% test rejects about a fifth of the time.
+_FEW_CLUSTERS = 4.0
+
+
+def point_masses(setup: Setup) -> Iterator[Note]:
+    """Note a value that the response takes far more often than rounding would explain."""
+    y = setup.sample.modelled
+    some = y[:: 1 + len(y) // 20011]
+    values, counts = np.unique(some, return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    # Against the third most common value, since a response may be capped at both ends.
+    usual = counts[order[2]] if len(order) > 2 else 0
+    for value, count in zip(values[order[:2]], counts[order[:2]], strict=True):
+        if count >= max(10, min(0.4 * len(some), max(0.05 * len(some), 3 * usual))):
+            yield Note(
+                f"The response is {value:.6g} in {(y == value).mean():.0%} of the rows. The model "
+                "has no point mass, so slopes are distorted and tests mislead. If that is a top "
+                "code, a detection limit or a floor, the response is censored, and needs a model "
+                "for that."
+            )
+
+
+def thin_covariates(setup: Setup) -> Iterator[Note]:
+    """Note covariates whose own variation lies in so few clusters that the sandwich fails."""
+    spec, prepared = setup.spec, setup.prepared
+    layout, forward = prepared.problem.layout, prepared.covariates.forward
+    gram = sum(x.T @ x for x in (_as_weighed(layout, chunk) for chunk in layout.chunks))
+    # Each of these columns is a covariate less its regression on the others.
+    duals = np.linalg.solve(gram + 1e-9 * np.eye(len(forward.T)), forward.T)
+    duals /= np.abs(duals).max(axis=0) + 1e-300
+    parts = [
+        np.add.reduceat((_as_weighed(layout, chunk) @ duals) ** 2, chunk.starts[:-1])
+        for chunk in layout.chunks
+    ]
+    leverage = layout.sum_by_unit(np.concatenate(parts))
+    effective = leverage.sum(axis=0) ** 2 / ((leverage**2).sum(axis=0) + 1e-300)
+    thin = (effective < min(_FEW_CLUSTERS, len(leverage) / 5)) & spec.row_level.mask.any(axis=1)
+    if thin.any():
+        thin &= forward.any(axis=1) & (np.ptp(setup.sample.x, axis=0) > 0)
+    if thin.any():
+        names = np.array(spec.row_level.design.names, object)[thin]
+        yield Note(
+            f"The variation in {listing(names, 6)} rests on too few clusters: in effect "
+            f"{effective[thin].min():.1f} of {len(leverage):,}. Its standard errors are too small "
+            "and its tests reject far too often. Pool rare categories, or report it without them."
+        )
+
+
+def _as_weighed(layout: Layout, chunk: Chunk) -> Array:
+    """Return a chunk's covariates as the loss weighs them, less most of each group's mean."""
+    level = layout.row_level
+    x, weights = level.x[chunk.rows], level.weights[chunk.rows, None]
+    if layout.has_effects:
+        starts, sizes = chunk.starts[:-1], np.diff(chunk.starts)
+        means = np.add.reduceat(x * weights, starts) / np.add.reduceat(weights, starts)
+        # Level 2 holds an effect with the weight of about one row.
+        kept = (sizes[:, None] + 1.0) ** -0.5 if layout.effect_levels else 0.01
+        x = x - np.repeat((1 - kept) * means, sizes, axis=0)
+    return x * np.sqrt(weights)

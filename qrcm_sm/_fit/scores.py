@@ -1,0 +1,95 @@
+"""The estimating equations of any data set, at an estimate that is held fixed.
+
+They are g, the gradient of the loss with the effects solved, and then s, sums of products of
+the ranks at some lags. docs/algorithm.md has the formulas.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._solver.objective import Objective
+from .._solver.problem import Chunk, Layout, Problem, outer_rows
+from .._types import Array, Hints, Indices
+from .covariance import RowTerms, chunk_terms
+
+_EFFECT_TOL = 1e-5
+
+
+def neighbours(centred: Array, places: Indices, lags: Sequence[int], both: bool = False) -> Array:
+    """Sum for each row its subject's values some `lags` before it; with `both`, after it too."""
+    total = np.zeros_like(centred)
+    for lag in (lag for lag in lags if lag < len(centred)):
+        paired = places[lag:] >= lag
+        total[lag:] += paired * centred[:-lag]
+        if both:
+            total[:-lag] += paired * centred[lag:]
+    return total
+
+
+@dataclass(frozen=True)
+class Equations:
+    """What stays the same from one data set to the next."""
+
+    eta: Array
+    smoothing: float
+    lags: tuple[tuple[int, ...], ...]
+
+    def at(self, problem: Problem, alpha: Array, hints: list[Hints] | None = None) -> Scores:
+        """Solve the effects of a few clusters' data from `alpha`, and evaluate their rows."""
+        layout, objective = problem.layout, Objective(problem, hints=hints)
+        alpha = objective.effects(self.eta, alpha, tol=_EFFECT_TOL, smoothing=self.smoothing)
+        whole = Chunk(slice(None), slice(None), layout.starts)
+        rows, effects = chunk_terms(objective, self.eta, alpha, self.smoothing, whole)
+        return Scores(layout, self.lags, alpha, rows, effects)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One data set's rows and effects at the estimate."""
+
+    layout: Layout
+    lags: tuple[tuple[int, ...], ...]
+    alpha: Array
+    rows: RowTerms
+    effects: list[RowTerms]
+
+    def by_cluster(self) -> Array:
+        """Return each cluster's terms of (g, s)."""
+        layout, level = self.layout, self.layout.row_level
+        weights, centred = layout.cluster_weights[:, None], self.rows.cdf - 0.5
+        cells = outer_rows(level.x * level.weights[:, None], self.rows.m)
+        parts = [layout.sum_by_cluster(cells) @ level.span]
+        if layout.location is not None:
+            # The effects undo any shift, so the constant's equation is that they average zero.
+            parts[0] -= weights * np.outer(self.alpha, layout.location)
+        for level, terms in zip(layout.effect_levels, self.effects, strict=True):
+            parts.append(weights * outer_rows(level.x, terms.m) @ level.span)
+        for lags in self.lags:
+            products = centred * neighbours(centred, layout.places, lags)
+            parts.append(weights * layout.sum_by_cluster(products)[:, None])
+        return np.hstack(parts)
+
+    def derivative(self, dy: Array) -> Array:
+        """Return the change in the sum of (g, s) for each column of `dy`, a change in y."""
+        layout, level, rows = self.layout, self.layout.row_level, self.rows
+        # The floor defines a shift in clusters that have no root.
+        density = level.weights * (rows.density + 1e-100)
+        curvature = layout.sum_by_cluster(density)
+        for terms in self.effects:
+            curvature += layout.cluster_weights * terms.density
+        dalpha = layout.sum_by_cluster(dy * density[:, None]) / curvature[:, None]
+        dr = dy - np.repeat(dalpha, layout.sizes, axis=0)
+        weighted = layout.cluster_weights[:, None] * dalpha
+        parts = [-level.span.T @ (outer_rows(level.x * level.weights[:, None], rows.h1).T @ dr)]
+        if layout.location is not None:
+            parts[0] -= np.outer(layout.location, weighted.sum(axis=0))
+        for level, terms in zip(layout.effect_levels, self.effects, strict=True):
+            parts.append(-level.span.T @ (outer_rows(level.x, terms.h1).T @ weighted))
+        slope = np.repeat(layout.cluster_weights, layout.sizes) * rows.density
+        for lags in self.lags:
+            parts.append((slope * neighbours(rows.cdf - 0.5, layout.places, lags, both=True)) @ dr)
+        return np.vstack(parts)

@@ -1,0 +1,106 @@
+"""The mean of the estimating equations over data sets simulated from given parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._solver.problem import Chunk, Layout, Problem, outer_rows, split_clusters
+from .._types import Array
+from .dependence import Independence
+from .scores import Equations
+
+# Data sets are drawn and solved in blocks, stacked, some rows at a time.
+BLOCK = 8
+_PIECE_ROWS = 2048
+_STEP = 1e-5
+
+
+def stratified(rng: np.random.Generator, count: int, *shape: int) -> Array:
+    """Return a Latin hypercube: along the first axis, one uniform in each of `count` strata.
+
+    That takes out of the noise all that adds up over single ranks, which is the score at the true
+    effects: it is the control variate, with no coefficient to estimate.
+    """
+    strata = np.argsort(rng.random((*shape, count)), axis=-1)
+    return np.moveaxis((strata + rng.uniform(1e-12, 1 - 1e-12, strata.shape)) / count, -1, 0)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Over some data sets: the sums of each cluster's terms, and of what else was asked for."""
+
+    count: int
+    by_cluster: Array
+    squares: Array
+    """Of the terms, each less its cluster's mean over the block."""
+    jacobian: Array
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    @property
+    def mean(self) -> Array:
+        """The mean of (g, s) over the data sets."""
+        return self.by_cluster.sum(axis=0) / self.count
+
+
+@dataclass(frozen=True)
+class SimulatedScores:
+    """One block of data sets from `eta` and `params`. Its draws depend only on its generator."""
+
+    layout: Layout
+    gaps: Array
+    equations: Equations
+    structure: Independence
+    eta: Array
+    params: Array
+    count: int
+    with_jacobian: bool
+
+    def __call__(self, rng: np.random.Generator) -> Sums:
+        size = len(self.eta) + len(self.equations.lags)
+        by_cluster, squares = np.empty((len(self.layout.sizes), size)), np.zeros((size, size))
+        jacobian = np.zeros((size, len(self.eta) + len(self.params)))
+        for piece in split_clusters(self.layout.starts, _PIECE_ROWS):
+            terms, slopes = self._piece(piece, rng)
+            by_cluster[piece.clusters] = terms.sum(axis=0)
+            centred = (terms - terms.mean(axis=0)).reshape(-1, size)
+            squares += centred.T @ centred * (self.count / (self.count - 1))
+            jacobian += slopes
+        return Sums(self.count, by_cluster, squares, jacobian)
+
+    def _piece(self, piece: Chunk, rng: np.random.Generator) -> tuple[Array, Array | float]:
+        """Return the terms by data set and cluster, and the derivative of their sum."""
+        layout, gaps = self.layout.stacked(piece, self.count), self.gaps[piece.rows]
+        uniforms = stratified(rng, self.count, self.structure.noises, len(gaps)).swapaxes(0, 1)
+        level, (coef, *effect_coefs) = layout.row_level, layout.coefs(self.eta)
+        curves = level.x @ coef
+
+        def within(params: Array) -> tuple[Array, Array, Array]:
+            ranks = self.structure.ranks(params, gaps, uniforms)
+            basis, cells = level.basis.kernel.values(np.ascontiguousarray(ranks).ravel())
+            return np.einsum("ij,ij->i", curves, basis), basis, cells
+
+        (y, basis, cells), alpha = within(self.params), np.zeros(len(layout.sizes))
+        hints, effect_slopes = [cells], []
+        for upper, coef in zip(layout.effect_levels, effect_coefs, strict=True):
+            v = stratified(rng, self.count, len(piece.starts) - 1)
+            c, cells = upper.basis.kernel.values(np.ascontiguousarray(v).ravel())
+            alpha = np.einsum("ij,ij->i", upper.x @ coef, c)
+            hints.append(cells)
+            effect_slopes.append(outer_rows(upper.x, c) @ upper.span)
+        scores = self.equations.at(
+            Problem(y + np.repeat(alpha, layout.sizes), layout), alpha, hints
+        )
+        terms = scores.by_cluster().reshape(self.count, len(piece.starts) - 1, -1)
+        if not self.with_jacobian:
+            return terms, 0.0
+        dy = [outer_rows(level.x, basis) @ level.span]
+        dy += [np.repeat(slopes, layout.sizes, axis=0) for slopes in effect_slopes]
+        for step in _STEP * np.eye(len(self.params)):
+            dy.append((within(self.params + step)[0] - y)[:, None] / _STEP)
+        return terms, scores.derivative(np.hstack(dy))

@@ -1,0 +1,73 @@
+"""The notes under a summary: what the fit left out, and what the data say against it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .._messages import listing
+from .._post.advice import EFFECTS_ADVICE, serial_advice
+from .._post.analysis import Analysis
+
+# In the paper's simulation 2 the bias is still most of a standard error at 20 rows.
+_SHORT_GROUPS = 20
+_FEW_GROUPS = 30
+# Crossing over less than this share of the quantiles is too far in the tails to matter.
+_NOTABLE_CROSSING = 0.001
+
+
+def notes(analysis: Analysis) -> list[str]:
+    """Return the notes of a summary."""
+    return [*analysis.fit.notes, *_on_the_model(analysis), *_on_bias(analysis)]
+
+
+def _on_the_model(analysis: Analysis) -> Iterator[str]:
+    spec = analysis.spec
+    for reason, count in spec.dropped.items():
+        if count:
+            yield f"{count} {'row' if count == 1 else 'rows'} dropped for {reason}."
+    level = spec.row_level
+    anchors = {level.cell_name(*cell) for cell in level.anchors}
+    if zeros := [name for name in spec.aliased if name not in anchors]:
+        yield f"Not identified, and fixed at zero: {listing(zeros)}."
+    if anchors:
+        yield (
+            f"The effects absorb the constant part of {listing(level.anchored)}. Only "
+            "beta(q) - beta(0.5) is identified, and that is what every table and plot reports."
+        )
+    if spec.dynamic:
+        yield f"Made from the response, outside the theory: {listing(spec.dynamic)}."
+    if len(analysis.fit.params) < spec.n_independent < _FEW_GROUPS:
+        yield f"With only {spec.n_independent} clusters, standard errors may be too small."
+    for number, (share, length) in enumerate(analysis.crossing_lengths, 1):
+        if length >= _NOTABLE_CROSSING:
+            yield (
+                f"Level-{number} quantiles cross in {share:.1%} of "
+                f"{'rows' if number == 1 else 'clusters'} (mean length {length:.3f}): "
+                f"see crossing(level={number})."
+            )
+
+
+def _on_bias(analysis: Analysis) -> Iterator[str]:
+    spec, fit, screens = analysis.spec, analysis.fit, analysis.screens
+    correlated = screens.serial is not None and not fit.dependence.serial
+    if correlated:
+        found = f"The rows show serial correlation (z = {screens.serial:.1f})"
+        if fit.cov_type in ("iqrL", "asymptotic"):
+            found += f", which cov_type={fit.cov_type!r} ignores"
+        if fit.bias_correction == "jackknife":
+            found += ". The jackknife leaves part of the bias that this causes"
+        elif fit.bias_correction:
+            found += ". This correction takes them to be independent, so bias remains"
+        else:
+            found += ". It biases the estimates of a short panel"
+        yield f"{found}. {serial_advice(None, spec.dynamic)}"
+    elif not fit.bias_correction and spec.panel and spec.nobs < _SHORT_GROUPS * spec.n_groups:
+        method = "jackknife" if spec.dynamic else "simulation"
+        yield f'Short clusters bias the estimates: use fit(bias_correction="{method}").'
+    if screens.related is not None:
+        yield (
+            f"The effects are related to the covariates, most of all to {screens.related!r}, "
+            f"which biases the slopes. {EFFECTS_ADVICE.format(screens.mean_term)}"
+        )
+    if fit.bias_correction:
+        yield "The loss, AIC and BIC are those of the uncorrected fit."
