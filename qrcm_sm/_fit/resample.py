@@ -16,7 +16,7 @@ from .covariance import Influence, cluster_covariance, influence, is_identified
 from .record import BY_SIMULATION
 from .replicates import REPLICATE_TOL
 
-# A half with less than this share of some covariate says too little of it to count equally.
+# A half with less than this share of some covariate need not identify it.
 _SLIGHT = 0.05
 
 
@@ -50,9 +50,7 @@ class _Half:
     def of(cls, whole: Problem, rows: Mask) -> _Half:
         problem = whole.take(rows)
         layout, level = problem.layout, problem.layout.row_level
-        gram = (level.x.T * level.weights) @ level.x / whole.layout.row_level.weights.sum()
-        cells = np.kron(gram, np.eye(len(level.basis.mean)))
-        shares, axes = np.linalg.eigh(level.span.T @ cells @ level.span)
+        shares, axes = np.linalg.eigh(_information(layout) / whole.layout.counts[0])
         shares, axes = shares[shares > 1e-10], np.ascontiguousarray(axes[:, shares > 1e-10])
         location = None if layout.location is None else layout.location @ axes
         layout = replace(
@@ -66,36 +64,60 @@ class _Half:
         """Tell whether the loss curves, other than where the half has next to no weight."""
         return is_identified(self.problem.layout, point, self.shares > _SLIGHT)
 
+    def is_whole(self, point: Point) -> bool:
+        """Tell whether the half estimates every parameter."""
+        return len(self.shares) == len(self.axes) and is_identified(self.problem.layout, point)
 
-def _halves_and_maps(problem: Problem) -> list[tuple[_Half, Array]]:
-    """Return the halves, each with the map that takes its estimate to its part of their mean."""
-    parts = [_Half.of(problem, rows) for rows in halves(problem.layout)]
-    if all(len(part.shares) == len(part.axes) and part.shares.min() > _SLIGHT for part in parts):
-        return [(part, part.axes / len(parts)) for part in parts]
-    weighted = [part.axes * part.shares for part in parts]
-    total = sum(weight @ part.axes.T for weight, part in zip(weighted, parts, strict=True))
-    inverse = np.linalg.pinv(total, hermitian=True)
-    return [(part, inverse @ weight) for part, weight in zip(parts, weighted, strict=True)]
+
+def _information(layout: Layout) -> Array:
+    """Return X'X in level 1's parameters, less any part that unpenalised effects absorb."""
+    level, one = layout.row_level, layout.row_level.basis.mean
+    weighted = level.x * level.weights[:, None]
+    cells = np.kron(weighted.T @ level.x, np.eye(len(one)))
+    if not layout.effect_levels:
+        totals = layout.sum_by_cluster(level.weights)
+        means = layout.sum_by_cluster(weighted) / totals[:, None]
+        absorbed = (means.T * totals) @ means
+        if layout.location is not None:
+            absorbed -= totals.sum() * np.outer(*[layout.mean_effect(means)] * 2)
+        cells -= np.kron(absorbed, np.outer(one, one))
+    return level.span.T @ cells @ level.span
+
+
+def _maps(parts: list[_Half], points: list[Point]) -> list[Array] | None:
+    """Return what takes each half's estimate to its part of their mean; None if one has none."""
+    pairs = list(zip(parts, points, strict=True))
+    if all(part.is_whole(point) for part, point in pairs):
+        return [part.axes / len(parts) for part in parts]
+    if not all(part.is_identified(point) for part, point in pairs):
+        return None
+    total = sum((part.axes * part.shares) @ part.axes.T for part in parts)
+    inverse = np.linalg.pinv(total, 1e-10, hermitian=True)
+    return [inverse @ (part.axes * part.shares) for part in parts]
 
 
 def jackknife(
     problem: Problem, point: Point, whole: Influence, threads: int
 ) -> tuple[Array, Array, bool]:
     """Return the corrected `eta`, its covariance, and whether every half converged."""
-    eta, moves, converged = 2 * point.eta, 2 * (whole.within + whole.between), True
-    for part, to_mean in _halves_and_maps(problem):
-        objective = Objective(part.problem, threads)
-        half = newton(objective, point.eta @ part.axes, point.alpha, TOL)
-        if not part.is_identified(half.point):
-            raise InputError(
-                "The jackknife cannot fit half of the periods alone: the effects absorb a "
-                f"covariate there, or too few rows have it. {BY_SIMULATION}"
-            )
-        found = influence(objective, half.point)
-        eta = eta - to_mean @ half.point.eta
-        moves -= (found.within + found.between) @ to_mean.T
-        converged &= half.converged
-    return eta, cluster_covariance(problem.layout, moves), converged
+    parts = [_Half.of(problem, rows) for rows in halves(problem.layout)]
+    objectives = [Objective(part.problem, threads) for part in parts]
+    fits = [
+        newton(objective, point.eta @ part.axes, point.alpha, TOL)
+        for objective, part in zip(objectives, parts, strict=True)
+    ]
+    if (maps := _maps(parts, [fit.point for fit in fits])) is None:
+        raise InputError(
+            "The jackknife cannot fit half of the periods alone: too few rows there have some "
+            f"covariate. {BY_SIMULATION}"
+        )
+    eta = point.eta
+    moves = plain = whole.within + whole.between
+    for part, objective, fit, to_mean in zip(parts, objectives, fits, maps, strict=True):
+        found = influence(objective, fit.point)
+        eta = eta + to_mean @ (point.eta @ part.axes - fit.point.eta)
+        moves = moves + (plain @ part.axes - found.within - found.between) @ to_mean.T
+    return eta, cluster_covariance(problem.layout, moves), all(fit.converged for fit in fits)
 
 
 @dataclass(frozen=True)
@@ -119,10 +141,12 @@ class BootstrapDraw:
             return None
         if not self.with_jackknife:
             return np.array([whole.point.eta])
-        corrected = 2 * whole.point.eta
-        for part, to_mean in _halves_and_maps(sample):
-            half = newton(Objective(part.problem), self.eta @ part.axes, alpha, REPLICATE_TOL)
-            if not (half.converged and part.is_identified(half.point)):
-                return None
-            corrected = corrected - to_mean @ half.point.eta
-        return np.array([whole.point.eta, corrected])
+        parts = [_Half.of(sample, rows) for rows in halves(sample.layout)]
+        fits = [
+            newton(Objective(p.problem), self.eta @ p.axes, alpha, REPLICATE_TOL) for p in parts
+        ]
+        maps, eta = _maps(parts, [fit.point for fit in fits]), whole.point.eta
+        if maps is None or not all(fit.converged for fit in fits):
+            return None
+        steps = zip(parts, fits, maps, strict=True)
+        return np.array([eta, eta + sum(m @ (eta @ p.axes - fit.point.eta) for p, fit, m in steps)])

@@ -127,6 +127,23 @@ def test_the_jackknife_takes_period_effects(cv, share):
     assert (np.abs(table.estimate - truth) < 3.5 * table.std_err).all()
 
 
+def test_the_jackknife_leaves_alone_what_the_effects_absorb_in_both_halves():
+    data = small_panel(groups=200, periods=6).assign(step=lambda d: 1 * ((d.t > 2) & (d.z > 1)))
+    res = model(
+        data, "y ~ x + step + I(t > 2)", cv=None, bu={"Intercept": "qnorm(u)", ...: "1"}
+    ).fit(bias_correction="jackknife", cov_type="bootstrap", reps=10, rng=0)
+    change = (res.params - res.uncorrected.params) / res.uncorrected.bse
+    assert abs(change["theta(step, 1)"]) < 0.5 < change["theta(Intercept, qnorm(u))"]
+
+
+def test_the_jackknife_of_a_trend_is_the_plain_mean_of_its_halves():
+    data, formula = small_panel(groups=80, periods=8), "y ~ t + I(t^2)"
+    halves = (fit(data[data.t < 4], formula).params + fit(data[data.t >= 4], formula).params) / 2
+    with warnings.catch_warnings(action="ignore"):
+        found = model(data, formula).fit(bias_correction="jackknife").params
+    assert_allclose(found, 2 * fit(data, formula).params - halves, atol=1e-4)
+
+
 def test_the_jackknife_is_twice_the_whole_less_the_halves():
     data = small_panel(periods=6)
     halves = (fit(data[data.t < 3]).params + fit(data[data.t >= 3]).params) / 2
@@ -195,10 +212,6 @@ def test_a_correction_that_does_not_converge_warns(monkeypatch):
 def test_methods_say_where_they_do_not_apply(data):
     with pytest.raises(qr.InputError, match="at least 4 rows"):
         model(data[data.t < 3]).fit(bias_correction="jackknife")
-    with pytest.raises(qr.InputError, match="absorb a covariate.*serial="):
-        model(data[data.t < 4], "y ~ I(1*(t > 1 & z > 1))", cv=None).fit(
-            bias_correction="jackknife"
-        )
     with pytest.raises(qr.InputError, match="no form for the jackknife"):
         model(data).fit(bias_correction="jackknife", cov_type="iqrL")
     with pytest.raises(qr.InputError, match="no such bias"):
