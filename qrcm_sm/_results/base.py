@@ -130,6 +130,14 @@ class Estimates(Results, ResultsWrapper):
         return self._fit.cov_type
 
     @property
+    def dependence(self) -> pd.DataFrame | None:
+        """The estimate and std_err of rho and any share, with ``serial=``; otherwise None.
+
+        A parameter that is held at a bound has no standard error.
+        """
+        return self._fit.dependence.table()
+
+    @property
     def failed_reps(self) -> int:
         """The bootstrap samples that could not be fitted."""
         return self._fit.failed_reps

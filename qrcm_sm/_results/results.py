@@ -259,14 +259,6 @@ class PanelQRCMResults(QRCMResults):
         return self._fit.bias_correction
 
     @property
-    def dependence(self) -> pd.DataFrame | None:
-        """The estimate and std_err of rho and any share, with ``serial=``; otherwise None.
-
-        A parameter that is held at a bound has no standard error.
-        """
-        return self._fit.dependence.table()
-
-    @property
     def uncorrected(self) -> PanelQRCMResults:
         """The results before the bias correction; without one, these results."""
         return self._plain if isinstance(self._plain, PanelQRCMResults) else self

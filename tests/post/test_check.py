@@ -1,10 +1,13 @@
 """check, the two screens, and their plots."""
 
 import io
+from pathlib import Path
 
 import check_study
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels
 from numpy.testing import assert_allclose
 from support import fit, model, small_panel
 
@@ -56,6 +59,15 @@ def test_a_true_model_is_seldom_rejected(case, monkeypatch):
 def test_a_normal_level_1_is_rejected_on_the_wage_panel():
     res = qr.iqrL("lwage ~ union + exper", qr.datasets.wage_panel(), "nr", bu="qnorm(u)").fit()
     assert res.check(19, rng=0).statistic["level-1 shape"] > 5
+
+
+def test_a_random_intercept_alone_is_rejected_for_growing_pigs():
+    path = Path(statsmodels.__file__).parent / "regression/tests/results/dietox.csv"
+    if not path.exists():
+        pytest.skip("statsmodels was installed without its test data")
+    res = qr.iqrL("Weight ~ Time + I(Time^2)", pd.read_csv(path), "Pig", time="Time").fit()
+    table = res.check(39, rng=0).loc[["serial correlation", "ranks against covariates"]]
+    assert (table.pvalue <= 0.05).all()
 
 
 def test_rows_that_do_not_apply_are_left_out(data):
