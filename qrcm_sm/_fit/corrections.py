@@ -105,8 +105,8 @@ def _unidentified(match: Match, dependence: Dependence) -> Iterator[str]:
         yield (
             f"With rho at {rho:.2f}, a subject's effect cannot be told from its slow drift{held}. "
             "How the spread divides between them is not identified, nor how far the coefficients "
-            "change across quantiles. Trends may be the cause: try period effects, or a model "
-            "with a random slope in time."
+            "change across quantiles, and the intervals may be too narrow. Trends may be the "
+            "cause: try period effects, or a model with a random slope in time."
         )
     elif match.least_spread:
         yield (
