@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
 from .._messages import listing
 from .._solver.problem import Chunk, Layout
+from .._solver.threads import in_order
 from .._spec.setup import Setup
 from .._types import Array
 from .record import Note
@@ -34,18 +36,26 @@ def point_masses(setup: Setup) -> Iterator[Note]:
             )
 
 
-def thin_covariates(setup: Setup) -> Iterator[Note]:
+def thin_covariates(setup: Setup, threads: int) -> Iterator[Note]:
     """Note covariates whose own variation lies in so few clusters that the sandwich fails."""
     spec, prepared = setup.spec, setup.prepared
     layout, forward = prepared.problem.layout, prepared.covariates.forward
-    gram = sum(x.T @ x for x in (_as_weighed(layout, chunk) for chunk in layout.chunks))
+
+    def products(chunk: Chunk) -> Array:
+        x = weighed(chunk.rows.start)
+        return x.T @ x
+
+    def squares(chunk: Chunk) -> Array:
+        return np.add.reduceat((weighed(chunk.rows.start) @ duals) ** 2, chunk.starts[:-1])
+
+    # Small data are one chunk, which both passes then share.
+    chunks = {chunk.rows.start: chunk for chunk in layout.chunks}
+    weighed = lru_cache(1)(lambda start: _as_weighed(layout, chunks[start]))
+    gram = sum(in_order(products, layout.chunks, threads))
     # Each of these columns is a covariate less its regression on the others.
     duals = np.linalg.solve(gram + 1e-9 * np.eye(len(forward.T)), forward.T)
     duals /= np.abs(duals).max(axis=0) + 1e-300
-    parts = [
-        np.add.reduceat((_as_weighed(layout, chunk) @ duals) ** 2, chunk.starts[:-1])
-        for chunk in layout.chunks
-    ]
+    parts = list(in_order(squares, layout.chunks, threads))
     leverage = layout.sum_by_unit(np.concatenate(parts))
     effective = leverage.sum(axis=0) ** 2 / ((leverage**2).sum(axis=0) + 1e-300)
     thin = (effective < min(_FEW_CLUSTERS, len(leverage) / 5)) & spec.row_level.mask.any(axis=1)

@@ -31,7 +31,7 @@ def estimate(setup: Setup, settings: Settings) -> Fit:
     point, solution = minimum.point, minimum.solution
     notes = (*minimum.notes, *spread.notes, *point_masses(setup))
     if settings.cov_type != "asymptotic":
-        notes = (*notes, *thin_covariates(setup))
+        notes = (*notes, *thin_covariates(setup, minimum.objective.threads))
     fit = Fit(
         **_in_users_units(setup, point, minimum.influence, spread.covariance),
         cov_type=settings.cov_type,

@@ -105,6 +105,8 @@ class Factor:
 
 
 def _numbers(value: Any, label: str, index: pd.Index) -> Array:
+    if isinstance(value, pd.Series):
+        return as_numbers(value, label, index)[:, None]
     columns = [value] if value.ndim == 1 else list(np.asarray(value).T)
     found = [as_numbers(pd.Series(column), label, index) for column in columns]
     return found[0][:, None] if len(found) == 1 else np.column_stack(found)

@@ -87,6 +87,8 @@ class Part:
     def evaluate(self, node: ast.expr, learn: bool) -> Any:
         """Return a node's value. With `learn`, its transforms and summaries take these rows'."""
         expression, index = self.factor.expression, self.index
+        if isinstance(node, ast.Name) and node.id.startswith("$"):
+            return _on(index, self.data[node.id[1:]])
         data, given = (
             {key: _on(index, value) for key, value in values.items()}
             for values in (self.data, self.given)
