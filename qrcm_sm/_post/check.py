@@ -16,21 +16,11 @@ from .._solver.threads import serial_blas
 from .._types import Array
 from .advice import EFFECTS_ADVICE, mean_term, serial_advice
 from .analysis import Analysis
-from .features import EFFECTS, SERIAL, SHAPE_1, SHAPE_2, Features, Measured
+from .features import EFFECTS, SERIAL, SHAPE_1, SHAPE_2, Features
 from .goodness import replicate
 
 _LEVEL = 0.05
 _CORRECTION_REPS = 32
-
-
-@dataclass(frozen=True)
-class _Replicate:
-    features: Features
-    truth: Truth
-
-    def __call__(self, rng: np.random.Generator) -> Measured | None:
-        point = self.truth.refit(rng)
-        return None if point is None else self.features.measure(point.u, point.v)
 
 
 @dataclass(frozen=True)
@@ -147,7 +137,7 @@ def compare_with_replicates(
     features, truth = Features.of(setup), _truth(analysis, draw_seed(rng), n_jobs)
     assert plain.u is not None
     found = [features.measure(plain.u[setup.sample.order], plain.v)]
-    found += replicate(_Replicate(features, truth), truth, reps, draw_seed(rng), n_jobs)
+    found += replicate(features.measure, truth, reps, draw_seed(rng), n_jobs)
     if len(found) < 10:
         raise InputError(
             "Too few replicates could be fitted to test anything. Use a smaller basis."

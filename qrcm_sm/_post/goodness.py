@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._fit.replicates import Task, run_replicates
+from .._fit.replicates import run_replicates
 from .._fit.simulation import Truth
 from .._messages import warn
 from .._solver.problem import Layout
@@ -87,18 +88,20 @@ class Ranks:
 
 
 @dataclass(frozen=True)
-class _SimulatedDistance:
-    ranks: Ranks
+class _Replicate:
+    statistic: Callable[[Array, Array], Any]
     truth: Truth
 
-    def __call__(self, rng: np.random.Generator) -> float | None:
+    def __call__(self, rng: np.random.Generator) -> Any:
         point = self.truth.refit(rng)
-        return None if point is None else self.ranks.distance(point.u, point.v)
+        return None if point is None else self.statistic(point.u, point.v)
 
 
-def replicate(task: Task, truth: Truth, reps: int, seed: int, n_jobs: int | None) -> list[Any]:
-    """Return a statistic of the refitted draws from `truth`, warning of any that failed."""
-    rows = truth.layout.starts[-1]
+def replicate(
+    statistic: Callable[[Array, Array], Any], truth: Truth, reps: int, seed: int, n_jobs: int | None
+) -> list[Any]:
+    """Return a statistic of u and v in refitted draws from `truth`, warning of any that failed."""
+    task, rows = _Replicate(statistic, truth), truth.layout.starts[-1]
     runs = run_replicates(task, range(reps), seed, n_jobs=n_jobs, rows=rows, label="Test of fit")
     if runs.failed:
         warn(
@@ -113,7 +116,7 @@ def monte_carlo_test(
     ranks: Ranks, statistic: float, truth: Truth, reps: int, seed: int, n_jobs: int | None
 ) -> FitTest:
     """Refer `statistic` to its values in data simulated from `truth`."""
-    values = np.array(replicate(_SimulatedDistance(ranks, truth), truth, reps, seed, n_jobs), float)
+    values = np.array(replicate(ranks.distance, truth, reps, seed, n_jobs), float)
     # On the grid the statistic takes few values, so equal ones must count as equal.
     beyond = np.count_nonzero(values >= statistic - 1e-12)
     pvalue = (1 + beyond) / (1 + len(values)) if len(values) else np.nan
