@@ -1,92 +1,4 @@
-# The effects: bracketed searches along Newton's directions, with the rows' roots nested inside.
-# With one effect there is one direction, and so one search.
-
-cdef enum:
-    MOST = 3               # an intercept and two slopes
-
-
-cdef struct Effect:
-    double alpha[MOST]
-    double gradient[MOST]  # of the loss in alpha, the paper's equation 15
-    double curvature[MOST][MOST]  # D, upper triangle
-    double weight          # of the cluster's rows and its level-2 terms
-
-
-cdef struct Line:
-    double base[MOST]      # alpha = base + at * along
-    double along[MOST]
-    double at, lo, hi      # the minimum lies between lo and hi
-    double first           # the rate at which the loss fell at the start
-    double last            # the last step's length
-    int steps
-
-
-# A Newton step for alpha is trusted up to this many tolerances.
-cdef double TRUSTED = 30
-
-
-cdef inline double norm(const double* a, int d) noexcept nogil:
-    return fabs(a[0]) if d == 1 else sqrt(dot(a, a, d))
-
-
-cdef inline double newton_step(const Effect* e, const double* gap, double damping, int d,
-                               double* step) noexcept nogil:
-    """Solve (D + damping) step = -gap by elimination, and return the step's length."""
-    cdef double a[MOST][MOST]
-    cdef double factor
-    cdef int i, j, k
-    for i in range(d):
-        step[i] = -gap[i]
-        for j in range(i, d):
-            a[i][j] = e.curvature[i][j]
-    for i in range(d):
-        # Where few rows have roots D is singular, and rounding must not set the direction.
-        a[i][i] = larger(a[i][i], 1e-10 * fabs(e.curvature[i][i])) + damping
-        for j in range(i + 1, d):
-            factor = a[i][j] / a[i][i]
-            step[j] -= factor * step[i]
-            for k in range(j, d):
-                a[j][k] -= factor * a[i][k]
-    for i in range(d - 1, -1, -1):
-        for j in range(i + 1, d):
-            step[i] -= a[i][j] * step[j]
-        step[i] /= a[i][i]
-    return norm(step, d)
-
-
-cdef inline void last_step(const Effect* e, const double* target, double tol, int d,
-                           double* step) noexcept nogil:
-    """The Newton step that a finished search leaves, or zero if it cannot be trusted unseen."""
-    cdef double[MOST] gap = [0, 0, 0]
-    cdef int j
-    for j in range(d):
-        gap[j] = e.gradient[j] - target[j]
-    cdef double size = norm(gap, d)
-    if not (size > 1e-14 * e.weight and newton_step(e, gap, 1e-9 * size, d, step) <= tol * TRUSTED):
-        memset(step, 0, sizeof(double) * d)
-
-
-cdef inline void aim(Line* line, const Effect* e, const double* gap, const double* step,
-                     double length, int d) noexcept nogil:
-    """Start a search from alpha, in the direction of `step`."""
-    cdef int j
-    for j in range(d):
-        line.along[j] = step[j] / length
-    line.at = line.lo = dot(e.alpha, line.along, d)
-    for j in range(d):
-        line.base[j] = e.alpha[j] - line.at * line.along[j]
-    line.hi = line.last = INFINITY
-    line.first, line.steps = -dot(gap, line.along, d), 0
-
-
-cdef inline double curvature_along(const Effect* e, const double* along, int d) noexcept nogil:
-    cdef double total = 0
-    cdef int i, j
-    for i in range(d):
-        for j in range(i, d):
-            total += (1 + (j > i)) * along[i] * e.curvature[i][j] * along[j]
-    return larger(total, 0)
-
+# Whole clusters, a batch at a time: their searches step together, with the rows' roots nested inside.
 
 @cython.final
 cdef class Clusters:
@@ -103,6 +15,8 @@ cdef class Clusters:
     cdef const Py_ssize_t[::1] starts
     cdef Py_ssize_t count
     cdef int d, penalised
+    cdef Progress batch[BATCH]
+    cdef double left[BATCH][MOST]  # the Newton step that each search leaves
 
     def __cinit__(self, Curves first not None, upper, const double[::1] y not None,
                   const Py_ssize_t[::1] starts not None, const double[:, :] slopes=None):
@@ -126,98 +40,129 @@ cdef class Clusters:
         return require((values.shape[0], values.shape[1]) == (self.d, self.count)
                        and np.isfinite(values).all(), "one finite value for each effect")
 
-    cdef inline double residual(self, Py_ssize_t row, const Effect* e, int d,
-                                double* w) noexcept nogil:
-        """y less the effects. What multiplies each slope goes to `w`, from its second place."""
-        cdef double r = self.y[row] - e.alpha[0]
+    cdef inline void ask(self, Py_ssize_t i, const Effect* e, int d) noexcept nogil:
+        """Have a cluster's rows located at y less the effects, and its effects at level 2."""
+        cdef Py_ssize_t row
+        cdef double r
         cdef int j
-        for j in range(1, d):
-            w[j] = self.slopes[j - 1, row]
-            r -= w[j] * e.alpha[j]
-        return r
+        for row in range(self.starts[i], self.starts[i + 1]):
+            r = self.y[row] - e.alpha[0]
+            for j in range(1, d):
+                r -= self.slopes[j - 1, row] * e.alpha[j]
+            self.first.ask(row, r)
+        for j in range(self.penalised):
+            (<Curves> self.levels[j]).ask(i, e.alpha[j])
 
-    cdef inline void evaluate(self, Py_ssize_t i, Effect* e, int d) noexcept nogil:
+    cdef inline void evaluate(self, Py_ssize_t i, Effect* out, int d) noexcept nogil:
+        """Sum a located cluster's gradient and curvature in its effects."""
+        cdef const Place* place
         cdef Py_ssize_t row
         cdef int j, k
-        cdef double density, weight, force
-        cdef double w[MOST]
-        w[0], e.weight = 1, 0
+        cdef double weight
+        cdef double[MOST] w = [1, 0, 0]
+        cdef Effect e
+        e.weight = 0
         for j in range(d):
             e.gradient[j] = 0
             for k in range(j, d):
                 e.curvature[j][k] = 0
         for row in range(self.starts[i], self.starts[i + 1]):
-            weight = self.first.weights[row]
-            force = 0.5 - self.first.locate(row, self.residual(row, e, d, w), &density)
+            place, weight = self.first.places + row, self.first.weights[row]
             e.weight += weight
+            for j in range(1, d):
+                w[j] = self.slopes[j - 1, row]
             for j in range(d):
-                e.gradient[j] += weight * force * w[j]
+                e.gradient[j] += weight * (0.5 - place.cdf) * w[j]
                 for k in range(j, d):
-                    e.curvature[j][k] += weight * density * w[j] * w[k]
+                    e.curvature[j][k] += weight * place.root.density * w[j] * w[k]
+        out.weight = e.weight
+        for j in range(d):
+            out.gradient[j] = e.gradient[j]
+            for k in range(j, d):
+                out.curvature[j][k] = e.curvature[j][k]
         for j in range(self.penalised):
-            weight = (<Curves> self.levels[j]).weights[i]
-            force = (<Curves> self.levels[j]).locate(i, e.alpha[j], &density) - 0.5
-            e.gradient[j] += weight * force
-            e.curvature[j][j] += weight * density
-            e.weight += weight
+            place, weight = (<Curves> self.levels[j]).places + i, (<Curves> self.levels[j]).weights[i]
+            out.gradient[j] += weight * (place.cdf - 0.5)
+            out.curvature[j][j] += weight * place.root.density
+            out.weight += weight
 
-    cdef void solve(self, Py_ssize_t i, Effect* e, const double* target, double tol, double reach,
+    cdef void solve(self, Py_ssize_t first, Py_ssize_t count, double tol, double reach,
                     bint bisect) noexcept nogil:
+        """Move a batch's effects until each gradient is its target, unless `tol` is infinite."""
         # Given the constant, the compiler drops the loops over effects.
         if self.d == 1:
-            self.search(i, e, 1, target, tol, reach, bisect)
+            self.search(first, count, 1, tol, reach, bisect)
         else:
-            self.search(i, e, self.d, target, tol, reach, bisect)
+            self.search(first, count, self.d, tol, reach, bisect)
 
-    cdef inline void search(self, Py_ssize_t i, Effect* e, int d, const double* target, double tol,
+    cdef inline void search(self, Py_ssize_t first, Py_ssize_t count, int d, double tol,
                             double reach, bint bisect) noexcept nogil:
-        """Move alpha until the gradient is `target`. Along any line its rate never falls."""
-        cdef double gap[MOST]
-        cdef double newton[MOST]
-        cdef double size, length, step, rate = 0, best = INFINITY
-        cdef int attempt, j, kinks = 0
-        cdef bint turn = True
-        cdef Line line
-        memset(&line, 0, sizeof(Line))
-        for attempt in range(400):
-            self.evaluate(i, e, d)
-            for j in range(d):
-                gap[j] = e.gradient[j] - target[j]
-            size = norm(gap, d)
-            if size <= 1e-14 * e.weight or attempt == 399:
-                return
-            length = newton_step(e, gap, 0.01 * size, d, newton)
-            if size <= tol * e.weight and length <= tol * TRUSTED:
-                return
-            if attempt:
-                rate = dot(gap, line.along, d)
-                if rate > 0:
-                    line.hi = line.at
+        cdef Py_ssize_t unsolved[BATCH]
+        cdef Py_ssize_t i, at, before
+        cdef Progress* p
+        cdef int j
+        for i in range(count):
+            p, unsolved[i] = self.batch + i, i
+            p.reach, p.best, p.attempt, p.kinks = reach, INFINITY, 0, 0
+        while count:
+            for at in range(count):
+                self.ask(first + unsolved[at], &self.batch[unsolved[at]].e, d)
+            self.first.answer()
+            for j in range(self.penalised):
+                (<Curves> self.levels[j]).answer()
+            before, count = count, 0
+            for at in range(before):
+                i = unsolved[at]
+                p = self.batch + i
+                self.evaluate(first + i, &p.e, d)
+                if tol == INFINITY:
+                    memset(self.left[i], 0, sizeof(double) * d)
+                elif advance(p, d, tol, bisect):
+                    unsolved[count], count = i, count + 1
                 else:
-                    line.lo = line.at
-                turn = d > 1 and (size < 0.5 * best or fabs(rate) < 0.05 * line.first)
-                if line.hi - line.lo <= 1e-15 * (1 + norm(e.alpha, d)):
-                    kinks, turn = kinks + 1, True
-                    if kinks == d:
-                        return
-            if turn:
-                aim(&line, e, gap, newton, length, d)
-                rate, best = -line.first, smaller(best, size)
-                if attempt and bisect:
-                    reach = smaller(reach, 2 * length)
-            step = INFINITY if bisect else fabs(rate) / curvature_along(e, line.along, d)
-            if line.hi < INFINITY:
-                if not step < smaller(line.hi - line.lo, 0.5 * line.last):
-                    step = 0.5 * (line.hi - line.lo)
-            else:
-                if line.steps >= 4:
-                    step = larger(step, 3 * line.last)
-                step = larger(smaller(step, reach), 4e-16 * (1 + norm(e.alpha, d)))
-                reach = 4 * step if step >= reach else reach
-            line.at += -step if rate > 0 else step
-            line.last, line.steps = step, line.steps + 1
-            for j in range(d):
-                e.alpha[j] = line.base[j] + line.at * line.along[j]
+                    last_step(&p.e, p.target, tol, d, self.left[i])
+
+    cdef double add_rows(self, Py_ssize_t first, Py_ssize_t count, double* gradient,
+                         double[:, :, :, ::1] cross) noexcept nogil:
+        """Add the rows of a batch of solved clusters to the derivatives; return their loss."""
+        cdef Py_ssize_t start, stop, size, at, i = first
+        cdef Py_ssize_t row = self.starts[first], end = self.starts[first + count]
+        cdef int j, k = self.first.k
+        cdef double loss = 0
+        cdef double scaled[BATCH]
+        cdef const double* w
+        while row < end:
+            start, stop = row, min(row + BATCH, end)
+            loss += self.first.add_rows(start, stop - start, gradient)
+            while row < stop:
+                size, w = min(stop, self.starts[i + 1]) - row, &self.first.weights[row]
+                for j in range(self.d):
+                    if j:
+                        for at in range(size):
+                            scaled[at] = self.first.weights[row + at] * self.slopes[j - 1, row + at]
+                        w = scaled
+                    at = (row - start) * k
+                    self.first.x.add_sums(row, size, w, self.first.h1 + at, k, &cross[0, j, i, 0])
+                    if self.first.limited:
+                        self.first.x.add_sums(row, size, w, self.first.m1 + at, k,
+                                              &cross[1, j, i, 0])
+                row += size
+                i += row == self.starts[i + 1]
+        return loss
+
+    cdef double add_effects(self, Curves level, Py_ssize_t j, Py_ssize_t first, Py_ssize_t count,
+                            Py_ssize_t place, double* gradient,
+                            double[:, :, :, ::1] cross) noexcept nogil:
+        """Do the same for effect j at its level, whose coefficients start at `place`."""
+        cdef double weight, loss = level.add_rows(first, count, gradient + place)
+        cdef Py_ssize_t i, side
+        for i in range(count):
+            # alpha enters level 2 with the opposite sign.
+            weight = -level.weights[first + i]
+            for side in range(cross.shape[0]):
+                level.x.add_sums(first + i, 1, &weight, level.h1 + i * level.k, level.k,
+                                 &cross[side, j, first + i, place])
+        return loss
 
     def solve_effects(self, const double[:, :] start not None,
                       const double[:, :] target not None, double tol, double reach=1,
@@ -227,18 +172,19 @@ cdef class Clusters:
         self.check(target)
         result = np.empty((self.d, self.count))
         cdef double[:, ::1] out = result
-        cdef double[MOST] wanted, step
-        cdef Effect e
-        cdef Py_ssize_t i
+        cdef Py_ssize_t i, part, first, count
         cdef int j
         with nogil:
-            for i in range(self.count):
-                for j in range(self.d):
-                    e.alpha[j], wanted[j] = start[j, i], target[j, i]
-                self.solve(i, &e, wanted, tol, reach, bisect)
-                last_step(&e, wanted, tol, self.d, step)
-                for j in range(self.d):
-                    out[j, i] = e.alpha[j] + step[j]
+            for part in range(batches(self.count)):
+                first, count = part * BATCH, min(BATCH, self.count - part * BATCH)
+                for i in range(count):
+                    for j in range(self.d):
+                        self.batch[i].e.alpha[j] = start[j, first + i]
+                        self.batch[i].target[j] = target[j, first + i]
+                self.solve(first, count, tol, reach, bisect)
+                for i in range(count):
+                    for j in range(self.d):
+                        out[j, first + i] = self.batch[i].e.alpha[j] + self.left[i][j]
         return result
 
     def sweep(self, const double[:, :] start not None, double tol):
@@ -253,7 +199,7 @@ cdef class Clusters:
         for level in (self.first, *self.upper):
             require((<Curves> level).n == (<Curves> level).x.n, "a sweep must have one data set")
         cdef int j, k, d = self.d, sides = 1 + self.first.limited
-        cdef Py_ssize_t i, row, cell, size = self.first.p * self.first.k
+        cdef Py_ssize_t i, part, first, count, size = self.first.p * self.first.k
         cdef Py_ssize_t places[MOST + 1]
         places[0] = size
         for j in range(self.penalised):
@@ -267,37 +213,30 @@ cdef class Clusters:
         cdef double[:, :, :, ::1] cross = arrays[2]
         cdef double[:, :, ::1] curvature = arrays[3], out = arrays[4]
         cdef double loss = 0
-        cdef double[MOST] step = [0, 0, 0], w = [1, 0, 0], zero = [0, 0, 0]
-        cdef Effect e
+        cdef const Effect* e
         with nogil:
-            for i in range(self.count):
-                for j in range(d):
-                    e.alpha[j] = start[j, i]
-                if tol == INFINITY:
-                    self.evaluate(i, &e, d)
-                else:
-                    self.solve(i, &e, zero, tol, 1, False)
-                    last_step(&e, zero, tol, d, step)
-                weight[i] = e.weight
-                for j in range(d):
-                    out[0, j, i], out[1, j, i], out[2, j, i] = e.alpha[j], e.gradient[j], step[j]
-                    for k in range(j, d):
-                        curvature[j, k, i] = curvature[k, j, i] = e.curvature[j][k]
-                for row in range(self.starts[i], self.starts[i + 1]):
-                    loss += self.first.add_row(row, self.residual(row, &e, d, w), &gradient[0],
-                                               &cross[0, 0, i, 0])
-                    u[row] = self.first.terms.cdf
-                    for j in range(1, d):
-                        self.first.add_cross(row, w[j], self.first.terms.h1, &cross[0, j, i, 0])
-                    for j in range(d * (sides - 1)):
-                        self.first.add_cross(row, w[j], self.first.terms.m1, &cross[1, j, i, 0])
+            for part in range(batches(self.count)):
+                first, count = part * BATCH, min(BATCH, self.count - part * BATCH)
+                for i in range(count):
+                    for j in range(d):
+                        self.batch[i].e.alpha[j], self.batch[i].target[j] = start[j, first + i], 0
+                self.solve(first, count, tol, 1, False)
+                loss += self.add_rows(first, count, &gradient[0], cross)
                 for j in range(self.penalised):
-                    loss += (<Curves> self.levels[j]).add_row(i, e.alpha[j], &gradient[places[j]],
-                                                              &cross[0, j, i, places[j]])
-                    out[3, j, i] = (<Curves> self.levels[j]).terms.cdf
-                    # alpha enters level 2 with the opposite sign.
-                    for cell in range(places[j], places[j + 1]):
-                        cross[0, j, i, cell] = cross[sides - 1, j, i, cell] = -cross[0, j, i, cell]
+                    loss += self.add_effects(<Curves> self.levels[j], j, first, count, places[j],
+                                             &gradient[0], cross)
+                for i in range(first, first + count):
+                    e = &self.batch[i - first].e
+                    weight[i] = e.weight
+                    for j in range(d):
+                        out[0, j, i], out[1, j, i] = e.alpha[j], e.gradient[j]
+                        out[2, j, i] = self.left[i - first][j]
+                        for k in range(j, d):
+                            curvature[j, k, i] = curvature[k, j, i] = e.curvature[j][k]
+                    for j in range(self.penalised):
+                        out[3, j, i] = (<Curves> self.levels[j]).places[i].cdf
+                for i in range(self.starts[first], self.starts[first + count]):
+                    u[i] = self.first.places[i].cdf
             self.first.hessian.write(&hessian[0, 0], size)
             for j in range(self.penalised):
                 (<Curves> self.levels[j]).hessian.write(&hessian[places[j], places[j]], size)

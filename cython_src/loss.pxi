@@ -76,6 +76,23 @@ cdef inline void exact_terms(const Search* s, Terms* out) noexcept nogil:
         add_curvature(out, s.roots[i].density, s.spline.k)
 
 
+cdef inline double rising_terms(const Spline* spline, const double* a, const Root* root, double r,
+                                double* m, double* h1, double* h2, Py_ssize_t k) noexcept nogil:
+    """`exact_terms` for one root at which Q rises, with nothing to add up. Returns the loss."""
+    cdef const double* p = spline.poly + 4 * k * root.cell
+    cdef const double* above = spline.above + k * root.cell
+    cdef double t = root.t, part = t * cell_width(spline, root.cell), density = root.density
+    cdef double b, own, loss = r * (0.5 - root.above)
+    cdef Py_ssize_t i, j
+    for i in range(k):
+        b, own = cell_value(p + i, k, t), above[i] - part * cell_mean(p + i, k, t) - spline.twice[i]
+        loss += a[i] * own
+        m[i], h1[i] = own, density * b
+        for j in range(i + 1):
+            h2[triangle(i, j)] = b * h1[j]
+    return loss
+
+
 cdef void add_band(const Search* s, const Root* start, const Root* stop, double r,
                    double delta, Terms* out) noexcept nogil:
     """Integrate the rounded corner of the check function between two places."""

@@ -38,22 +38,37 @@ cdef inline double cubic_slope(const double* c, double t) noexcept nogil:
     return c[1] + t * (2 * c[2] + 3 * c[3] * t)
 
 
+cdef inline double halley_step(const double* c, double t) noexcept nogil:
+    cdef double f = cubic(c, t), slope = cubic_slope(c, t)
+    return f * slope / (slope * slope - f * (c[2] + 3 * c[3] * t))
+
+
+cdef inline double excess_error(const double* c, double step, double slope) noexcept nogil:
+    """Not positive if a Newton step can be the last. It leaves its square, times Q''/2Q'."""
+    return step * step * (fabs(c[2]) + 3 * fabs(c[3])) - 1e-13 * fabs(slope)
+
+
+cdef inline Root root_at(const Spline* spline, int cell, double t, double slope) noexcept nogil:
+    cdef double width = cell_width(spline, cell)
+    # The floor keeps a tangent root from swamping the Hessian.
+    return Root(cell, t, 1 - spline.nodes[cell] - t * width,
+                width / larger(fabs(slope), 1e-10 * width))
+
+
 cdef inline void add_root(Search* s, int cell, const double* c, double lo, double hi,
                           double f_lo, double f_hi) noexcept nogil:
     """Newton's method inside a bracket, bisecting when a step leaves it."""
-    cdef double t = lo + (hi - lo) * f_lo / (f_lo - f_hi)
-    cdef double f = cubic(c, t), slope = cubic_slope(c, t), step, width = cell_width(s.spline, cell)
+    cdef double f, slope, t = lo + (hi - lo) * f_lo / (f_lo - f_hi)
     cdef int _
     # After one step of Halley's method the loop nearly always ends at once, and so costs no
     # mispredicted branch.
-    step = f * slope / (slope * slope - f * (c[2] + 3 * c[3] * t))
+    cdef double step = halley_step(c, t)
     t = t - step if lo < t - step < hi else t
     for _ in range(60):
         f = cubic(c, t)
         slope = cubic_slope(c, t)
         step = f / slope
-        # The error left after a step is the step squared, times Q''/2Q'.
-        if step * step * (fabs(c[2]) + 3 * fabs(c[3])) <= 1e-13 * fabs(slope):
+        if excess_error(c, step, slope) <= 0:
             t = larger(lo, smaller(hi, t - step))
             slope = cubic_slope(c, t)
             break
@@ -66,9 +81,7 @@ cdef inline void add_root(Search* s, int cell, const double* c, double lo, doubl
         t -= step
         if not lo < t < hi:
             t = 0.5 * (lo + hi)
-    # The floor keeps a tangent root from swamping the Hessian.
-    s.roots[s.count] = Root(cell, t, 1 - s.spline.nodes[cell] - t * width,
-                            width / larger(fabs(slope), 1e-10 * width))
+    s.roots[s.count] = root_at(s.spline, cell, t, slope)
     s.count += 1
 
 

@@ -5,20 +5,22 @@
 # hold one set after another.
 
 cdef enum:
-    BLOCK = 64             # rows gathered for each product that builds the dense columns' sum
+    BATCH = 64             # the rows, or the clusters, that go through a step together
+
+
+cdef inline Py_ssize_t batches(Py_ssize_t n) noexcept nogil:
+    return (n + BATCH - 1) // BATCH
 
 
 cdef inline Py_ssize_t triangle(Py_ssize_t i, Py_ssize_t j) noexcept nogil:
     return i * (i + 1) // 2 + j if i >= j else j * (j + 1) // 2 + i
 
 
-cdef void gemm(char* second, int m, int n, int inner, const double* a, const double* b,
-               double keep, double* out) noexcept nogil:
-    """out = keep out + a b, or a b' if `second` is "T"; all column-major."""
+cdef void gemm(int m, int n, int inner, const double* a, const double* b, double keep,
+               double* out) noexcept nogil:
+    """out = keep out + a b, all column-major."""
     cdef double one = 1
-    cdef int stride = n if second[0] == c"T" else inner
-    dgemm(b"N", second, &m, &n, &inner, &one, <double*> a, &m, <double*> b, &stride,
-          &keep, out, &m)
+    dgemm(b"N", b"N", &m, &n, &inner, &one, <double*> a, &m, <double*> b, &inner, &keep, out, &m)
 
 
 cdef bint column_ranges(const double* x, Py_ssize_t n, int p, double* lo,
@@ -79,20 +81,21 @@ cdef class Rows:
 
     cdef void times(self, const double* coef, int k, double* out) noexcept nogil:
         cdef Py_ssize_t row, at
-        gemm(b"N", k, self.n, self.full, coef, &self.dense[0, 0], 0, out)
+        gemm(k, self.n, self.full, coef, &self.dense[0, 0], 0, out)
         for row in range(self.n * self.sparse):
             for at in range(self.starts[row], self.starts[row + 1]):
                 add_scaled(self.values[at], coef + (self.full + self.columns[at]) * k, k,
                            out + row * k)
 
-    cdef inline void add_outer(self, Py_ssize_t row, double w, const double* h, int k,
-                               double* out) noexcept nogil:
-        """Add w x (x) h."""
-        cdef Py_ssize_t i
-        add_outer(w, &self.dense[row, 0], self.full, h, k, out)
-        if self.sparse:
-            for i in range(self.starts[row], self.starts[row + 1]):
-                add_scaled(w * self.values[i], h, k, out + (self.full + self.columns[i]) * k)
+    cdef inline void add_sums(self, Py_ssize_t first, Py_ssize_t count, const double* w,
+                              const double* h, int k, double* out) noexcept nogil:
+        """Add w x (x) h for some rows. `w` and `h` start at the first of them."""
+        cdef Py_ssize_t i, at
+        add_outers(&self.dense[first, 0], self.full, w, h, k, count, out)
+        for i in range(count * self.sparse):
+            for at in range(self.starts[first + i], self.starts[first + i + 1]):
+                add_scaled(w[i] * self.values[at], h + i * k, k,
+                           out + (self.full + self.columns[at]) * k)
 
     cdef Py_ssize_t copies(self, Py_ssize_t size) except -1:
         require(size >= self.n and size % self.n == 0, "arrays must cover each row equally often")
@@ -101,7 +104,7 @@ cdef class Rows:
     def cluster_sums(self, const double[:, ::1] h not None, const double[::1] weights not None,
                      const Py_ssize_t[::1] starts not None):
         """Return the sum of w x (x) h over each cluster of each data set."""
-        cdef Py_ssize_t i, row, at, copy, copies = self.copies(h.shape[0])
+        cdef Py_ssize_t i, at, copy, copies = self.copies(h.shape[0])
         cdef Py_ssize_t count = starts.shape[0] - 1
         cdef int k = h.shape[1]
         require(h.shape[0] == weights.shape[0] and k >= 1, "h and w for each row")
@@ -111,28 +114,32 @@ cdef class Rows:
         with nogil:
             for copy in range(copies):
                 for i in range(count):
-                    for row in range(starts[i], starts[i + 1]):
-                        at = copy * self.n + row
-                        self.add_outer(row, weights[at], &h[at, 0], k, &out[copy * count + i, 0])
+                    at = copy * self.n + starts[i]
+                    self.add_sums(starts[i], starts[i + 1] - starts[i], &weights[at], &h[at, 0], k,
+                                  &out[copy * count + i, 0])
         return result
 
     def gram(self, const double[:, ::1] left not None, const double[:, ::1] right not None,
              const double[::1] weights not None):
         """Return the sum of w (x (x) left) (x (x) right)' over all data sets."""
-        cdef Py_ssize_t row, at, copy, copies = self.copies(left.shape[0])
+        cdef Py_ssize_t i, at, part, first, count, copy, copies = self.copies(left.shape[0])
         cdef int k = left.shape[1]
         require(left.shape[0] == right.shape[0] == weights.shape[0]
                 and 1 <= k == right.shape[1] <= 1024, "two vectors and a weight for each row")
         result = np.empty((self.p * k, self.p * k))
         cdef double[:, ::1] out = result
         cdef Gram total = Gram(self, k, False)
+        cdef double[::1] ones = np.ones(BATCH)
         with nogil:
-            for row in range(self.n):
-                memset(total.slot, 0, sizeof(double) * k * k)
+            for part in range(batches(self.n)):
+                first, count = part * BATCH, min(BATCH, self.n - part * BATCH)
+                memset(total.h, 0, sizeof(double) * count * k * k)
                 for copy in range(copies):
-                    at = copy * self.n + row
-                    add_outer(weights[at], &left[at, 0], k, &right[at, 0], k, total.slot)
-                total.add(row, 1)
+                    for i in range(count):
+                        at = copy * self.n + first + i
+                        add_outer(weights[at], &left[at, 0], k, &right[at, 0], k,
+                                  total.h + i * k * k)
+                total.add(first, count, &ones[0])
             total.write(&out[0, 0], self.p * k)
         return result
 
@@ -151,43 +158,44 @@ cdef class Gram:
     """A sum of w x x' (x) h, for k by k matrices h: their lower triangles, if `symmetric`."""
 
     cdef Rows x
-    cdef int k, kk, pp, gathered
+    cdef int k, kk, pp
     cdef bint symmetric
-    cdef double* slot      # where the next row's h goes
-    cdef double* xx        # (BLOCK, pp) the dense columns' weighted x x', lower triangle
-    cdef double* hh        # (BLOCK, kk)
+    cdef double* h         # (BATCH, kk) for the rows to be added next
+    cdef double* xx        # (pp, BATCH) their dense columns' weighted x x', lower triangle
     cdef double* packed    # (p (p + 1) / 2, kk) the sum so far
 
     def __cinit__(self, Rows x not None, int k, bint symmetric):
         require(1 <= k <= 1024, "k must be from 1 to 1024")
         self.x, self.k, self.symmetric = x, k, symmetric
         self.kk, self.pp = triangle(k, 0) if symmetric else k * k, triangle(x.full, 0)
-        self.xx = <double*> malloc(sizeof(double) * BLOCK * (self.pp + self.kk))
+        self.xx = <double*> malloc(sizeof(double) * BATCH * (self.pp + self.kk))
         self.packed = <double*> calloc(triangle(x.p, 0) * self.kk, sizeof(double))
         if not (self.xx and self.packed):
             raise MemoryError()
-        self.slot = self.hh = self.xx + BLOCK * self.pp
+        self.h = self.xx + BATCH * self.pp
 
     def __dealloc__(self):
         free(self.xx)
         free(self.packed)
 
-    cdef inline void add(self, Py_ssize_t row, double weight) noexcept nogil:
-        cdef Py_ssize_t i, j
-        cdef const double* x = &self.x.dense[row, 0]
-        cdef double* xx = self.xx + self.gathered * self.pp
-        for i in range(self.x.full):
+    cdef void add(self, Py_ssize_t first, Py_ssize_t count, const double* w) noexcept nogil:
+        """Add a batch of rows, once `h` is filled. `w` starts at the first of them."""
+        cdef Py_ssize_t i, j, row, full = self.x.full
+        cdef const double* x = &self.x.dense[first, 0]
+        cdef double* xx = self.xx
+        cdef double wx[BATCH]
+        for i in range(full):
+            for row in range(count):
+                wx[row] = w[row] * x[row * full + i]
             for j in range(i + 1):
-                xx[j] = weight * x[i] * x[j]
-            xx += i + 1
-        if self.x.sparse:
-            self.add_sparse(row, weight)
-        self.gathered += 1
-        if self.gathered == BLOCK:
-            self.flush()
-        self.slot = self.hh + self.gathered * self.kk
+                for row in range(count):
+                    xx[row] = wx[row] * x[row * full + j]
+                xx += count
+        gemm(self.kk, self.pp, count, self.h, self.xx, 1, self.packed)
+        for row in range(count * self.x.sparse):
+            self.add_sparse(first + row, w[row], self.h + row * self.kk)
 
-    cdef void add_sparse(self, Py_ssize_t row, double weight) noexcept nogil:
+    cdef void add_sparse(self, Py_ssize_t row, double weight, const double* h) noexcept nogil:
         """Add each sparse entry's products with the entries up to it."""
         cdef Py_ssize_t i, j, full = self.x.full, first = self.x.starts[row]
         cdef double wx
@@ -195,21 +203,15 @@ cdef class Gram:
         for i in range(first, self.x.starts[row + 1]):
             wx = weight * self.x.values[i]
             out = self.packed + triangle(full + self.x.columns[i], 0) * self.kk
-            add_outer(wx, &self.x.dense[row, 0], full, self.slot, self.kk, out)
+            add_outer(wx, &self.x.dense[row, 0], full, h, self.kk, out)
             for j in range(first, i + 1):
-                add_scaled(wx * self.x.values[j], self.slot, self.kk,
+                add_scaled(wx * self.x.values[j], h, self.kk,
                            out + (full + self.x.columns[j]) * self.kk)
-
-    cdef void flush(self) noexcept nogil:
-        if self.gathered:
-            gemm(b"T", self.kk, self.pp, self.gathered, self.hh, self.xx, 1, self.packed)
-        self.gathered, self.slot = 0, self.hh
 
     cdef void write(self, double* out, Py_ssize_t stride) noexcept nogil:
         """Unpack the sum, and start a new one."""
         cdef Py_ssize_t a, b, i, j, k = self.k
         cdef const double* h
-        self.flush()
         for a in range(self.x.p):
             for b in range(self.x.p):
                 h = self.packed + triangle(a, b) * self.kk

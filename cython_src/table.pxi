@@ -37,11 +37,15 @@ cdef inline double cell_width(const Spline* spline, int cell) noexcept nogil:
     return spline.nodes[cell + 1] - spline.nodes[cell]
 
 
+cdef inline double cell_value(const double* p, int k, double t) noexcept nogil:
+    """One function at t within its cell."""
+    return p[0] + t * (p[k] + t * (p[2 * k] + t * p[3 * k]))
+
+
 cdef inline void basis_at(const Spline* spline, int cell, double t, double* b) noexcept nogil:
     cdef int j, k = spline.k
-    cdef const double* p = spline.poly + 4 * k * cell
     for j in range(k):
-        b[j] = p[j] + t * (p[k + j] + t * (p[2 * k + j] + t * p[3 * k + j]))
+        b[j] = cell_value(spline.poly + 4 * k * cell + j, k, t)
 
 
 cdef inline int cell_of(const Spline* spline, double u) noexcept nogil:

@@ -47,3 +47,35 @@ cdef void add_outer(double w, const double* x, Py_ssize_t count, const double* h
         outer_of_length(w, x, count, h, 10, out)
     else:
         outer_of_length(w, x, count, h, k, out)
+
+
+cdef inline void sums_of_width(const double* x, Py_ssize_t p, const double* w, const double* h,
+                               Py_ssize_t k, Py_ssize_t count, double* out,
+                               Py_ssize_t width) noexcept nogil:
+    cdef double total[4]
+    cdef double factor
+    cdef Py_ssize_t i, j, row
+    for i in range(p):
+        for j in range(width):
+            total[j] = out[i * k + j]
+        for row in range(count):
+            factor = w[row] * x[row * p + i]
+            for j in range(width):
+                total[j] += factor * h[row * k + j]
+        for j in range(width):
+            out[i * k + j] = total[j]
+
+
+cdef void add_outers(const double* x, Py_ssize_t p, const double* w, const double* h, Py_ssize_t k,
+                     Py_ssize_t count, double* out) noexcept nogil:
+    """Add w x (x) h for `count` rows. The sums for four places of h stay in registers."""
+    cdef Py_ssize_t j
+    for j in range(0, k, 4):
+        if k - j == 1:
+            sums_of_width(x, p, w, h + j, k, count, out + j, 1)
+        elif k - j == 2:
+            sums_of_width(x, p, w, h + j, k, count, out + j, 2)
+        elif k - j == 3:
+            sums_of_width(x, p, w, h + j, k, count, out + j, 3)
+        else:
+            sums_of_width(x, p, w, h + j, k, count, out + j, 4)
