@@ -3,29 +3,42 @@
 # One row's root is a long chain of steps that each wait for the last. Taking each step for every row
 # before the next, with no branch, lets the processor overlap the rows.
 
+cdef enum:
+    LANES = 4              # divides BATCH
+
+
 cdef struct Batch:
-    int count
-    int row[BATCH]
-    int cell[BATCH]
+    Py_ssize_t count
+    Py_ssize_t row[BATCH]
+    Py_ssize_t cell[BATCH]
     double r[BATCH]
     double c[4][BATCH]     # Q - r in the cell, by power of t
-    double end[BATCH]      # and its value at t = 1
     double t[BATCH]
     double slope[BATCH]
     double excess[BATCH]   # of the error in t over what is allowed
 
 
+cdef inline bint take_cell(const double* poly, const double* a, Batch* b, Py_ssize_t i,
+                           Py_ssize_t k) noexcept nogil:
+    """Write a row's cubic in its cell, and tell whether the root is elsewhere."""
+    cdef const double* p = poly + 4 * k * b.cell[i]
+    a += k * b.row[i]
+    cdef double[4] c = [dot(a, p, k) - b.r[i], dot(a, p + k, k), dot(a, p + 2 * k, k),
+                        dot(a, p + 3 * k, k)]
+    b.c[0][i], b.c[1][i], b.c[2][i], b.c[3][i] = c[0], c[1], c[2], c[3]
+    b.t[i] = c[0] / -(c[1] + c[2] + c[3])
+    return (c[0] >= 0) | (b.t[i] > 1)
+
+
 cdef inline void cells_of_length(const Spline* spline, const double* a, const int* hints,
                                  Batch* b, Py_ssize_t k) noexcept nogil:
     cdef const double* poly = spline.poly
-    cdef const double* own
     cdef const double* p
-    cdef int missed[BATCH]
-    cdef Py_ssize_t i, j, cell, half, misses = 0, left = spline.cells
+    cdef Py_ssize_t missed[BATCH]
+    cdef Py_ssize_t i, j, half, misses = 0, left = spline.cells
     for i in range(b.count):
-        own, cell = a + k * b.row[i], max(0, min(hints[b.row[i]], left - 1))
-        p, b.cell[i], missed[misses] = poly + 4 * k * cell, cell, i
-        misses += (dot(own, p, k) >= b.r[i]) | (dot(own, p + 4 * k, k) < b.r[i])
+        b.cell[i], missed[misses] = min(<unsigned int> hints[b.row[i]], left - 1), i
+        misses += take_cell(poly, a, b, i, k)
     for j in range(misses):
         b.cell[missed[j]] = 0
     while left > 1:
@@ -35,12 +48,8 @@ cdef inline void cells_of_length(const Spline* spline, const double* a, const in
             p = poly + 4 * k * (b.cell[i] + half)
             b.cell[i] += half * (dot(a + k * b.row[i], p, k) < b.r[i])
         left -= half
-    for i in range(b.count):
-        own, p = a + k * b.row[i], poly + 4 * k * b.cell[i]
-        b.c[0][i], b.c[1][i], b.c[2][i], b.c[3][i], b.end[i] = (
-            dot(own, p, k) - b.r[i], dot(own, p + k, k), dot(own, p + 2 * k, k),
-            dot(own, p + 3 * k, k), dot(own, p + 4 * k, k) - b.r[i],
-        )
+    for j in range(misses):
+        take_cell(poly, a, b, missed[j], k)
 
 
 cdef void find_cells(const Spline* spline, const double* a, const int* hints,
@@ -58,26 +67,31 @@ cdef void find_cells(const Spline* spline, const double* a, const int* hints,
         cells_of_length(spline, a, hints, b, spline.k)
 
 
+cdef inline void take_steps(Batch* b, Py_ssize_t first) noexcept nogil:
+    """Halley's step, then Newton's, for a few rows. Loops of fixed length go two to an instruction."""
+    cdef double c[LANES][4]
+    cdef double[LANES] t, step, slope
+    cdef Py_ssize_t i, j
+    for i in range(LANES):
+        for j in range(4):
+            c[i][j] = b.c[j][first + i]
+        t[i] = b.t[first + i] - halley_step(c[i], b.t[first + i])
+    for i in range(LANES):
+        slope[i] = cubic_slope(c[i], t[i])
+        step[i] = cubic(c[i], t[i]) / slope[i]
+    for i in range(LANES):
+        b.t[first + i] = t[i] - step[i]
+    for i in range(LANES):
+        b.excess[first + i] = excess_error(c[i], step[i], slope[i])
+    for i in range(LANES):
+        b.slope[first + i] = cubic_slope(c[i], t[i] - step[i])
+
+
 cdef void solve_cells(Batch* b) noexcept nogil:
-    """A secant's step, then Halley's, then Newton's. `is_solved` says where that was enough."""
     cdef Py_ssize_t i
-    cdef double c[4]
-    cdef double step, slope
-    for i in range(b.count):
-        b.t[i] = b.c[0][i] / (b.c[0][i] - b.end[i])
-    for i in range(b.count):
-        c[0], c[1], c[2], c[3] = b.c[0][i], b.c[1][i], b.c[2][i], b.c[3][i]
-        b.t[i] -= halley_step(c, b.t[i])
-    for i in range(b.count):
-        c[0], c[1], c[2], c[3] = b.c[0][i], b.c[1][i], b.c[2][i], b.c[3][i]
-        slope = cubic_slope(c, b.t[i])
-        step = cubic(c, b.t[i]) / slope
-        b.t[i] -= step
-        b.excess[i] = excess_error(c, step, slope)
-    for i in range(b.count):
-        c[1], c[2], c[3] = b.c[1][i], b.c[2][i], b.c[3][i]
-        b.slope[i] = cubic_slope(c, b.t[i])
+    for i in range((b.count + LANES - 1) // LANES):
+        take_steps(b, i * LANES)
 
 
 cdef inline bint is_solved(const Batch* b, Py_ssize_t i) noexcept nogil:
-    return b.c[0][i] < 0 <= b.end[i] and b.excess[i] <= 0 and 0 <= b.t[i] <= 1
+    return b.excess[i] <= 0 and 0 < b.t[i] < 1

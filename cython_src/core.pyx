@@ -12,6 +12,15 @@ from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm
 
+
+cdef enum:
+    BATCH = 64             # the rows, or the clusters, that go through a step together
+
+
+cdef inline Py_ssize_t batches(Py_ssize_t n) noexcept nogil:
+    return (n + BATCH - 1) // BATCH
+
+
 include "vectors.pxi"
 include "table.pxi"
 include "rows.pxi"

@@ -187,7 +187,8 @@ cdef class Curves:
             else:
                 self.loss[i] = rising_terms(
                     self.search.spline, self.a + (first + i) * k, &place.root, place.r,
-                    self.m + i * k, self.h1 + i * k, self.hessian.h + i * triangle(k, 0), k,
+                    self.m + i * k, self.h1 + i * k, self.hessian.h + i * triangle(k, 0),
+                    self.point.b, k,
                 )
 
     cdef void measure_other(self, Py_ssize_t row, Py_ssize_t i) noexcept nogil:

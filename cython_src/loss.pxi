@@ -77,19 +77,23 @@ cdef inline void exact_terms(const Search* s, Terms* out) noexcept nogil:
 
 
 cdef inline double rising_terms(const Spline* spline, const double* a, const Root* root, double r,
-                                double* m, double* h1, double* h2, Py_ssize_t k) noexcept nogil:
+                                double* m, double* h1, double* h2, double* b,
+                                Py_ssize_t k) noexcept nogil:
     """`exact_terms` for one root at which Q rises, with nothing to add up. Returns the loss."""
     cdef const double* p = spline.poly + 4 * k * root.cell
     cdef const double* above = spline.above + k * root.cell
     cdef double t = root.t, part = t * cell_width(spline, root.cell), density = root.density
-    cdef double b, own, loss = r * (0.5 - root.above)
+    cdef double value, own, loss = r * (0.5 - root.above)
     cdef Py_ssize_t i, j
     for i in range(k):
-        b, own = cell_value(p + i, k, t), above[i] - part * cell_mean(p + i, k, t) - spline.twice[i]
+        value = cell_value(p + i, k, t)
+        own = above[i] - spline.twice[i] - part * cell_mean(p + i, k, t)
         loss += a[i] * own
-        m[i], h1[i] = own, density * b
-        for j in range(i + 1):
-            h2[triangle(i, j)] = b * h1[j]
+        b[i], h1[i], m[i] = value, density * value, own
+    for i in range(k):
+        for j in range(k):
+            if j <= i:
+                h2[i * (i + 1) // 2 + j] = b[i] * h1[j]
     return loss
 
 

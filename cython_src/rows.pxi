@@ -4,14 +4,6 @@
 # only its entries that are not zero. Where several data sets share the covariates, arrays by row
 # hold one set after another.
 
-cdef enum:
-    BATCH = 64             # the rows, or the clusters, that go through a step together
-
-
-cdef inline Py_ssize_t batches(Py_ssize_t n) noexcept nogil:
-    return (n + BATCH - 1) // BATCH
-
-
 cdef inline Py_ssize_t triangle(Py_ssize_t i, Py_ssize_t j) noexcept nogil:
     return i * (i + 1) // 2 + j if i >= j else j * (j + 1) // 2 + i
 
@@ -26,17 +18,29 @@ cdef void gemm(int m, int n, int inner, const double* a, const double* b, double
 cdef bint column_ranges(const double* x, Py_ssize_t n, int p, double* lo,
                         double* hi) noexcept nogil:
     """Write each column's least and greatest value; False if any is not finite."""
-    cdef Py_ssize_t row
-    cdef int j
-    cdef double least, most, poison = 0
+    cdef Py_ssize_t j, row, last = n - 1
+    cdef double a, b, c, d, least, most, poison = 0
     for j in range(p):
         least = most = x[j]
-        for row in range(n):
-            least = smaller(least, x[row * p + j])
-            most = larger(most, x[row * p + j])
-            poison += 0 * x[row * p + j]
+        # Four rows at a time, since each result must wait for the one before.
+        for row in range(0, n, 4):
+            a, b = x[row * p + j], x[min(row + 1, last) * p + j]
+            c, d = x[min(row + 2, last) * p + j], x[min(row + 3, last) * p + j]
+            least = smaller(least, smaller(smaller(a, b), smaller(c, d)))
+            most = larger(most, larger(larger(a, b), larger(c, d)))
+            poison += (a - a + (b - b)) + (c - c + (d - d))
         lo[j], hi[j] = least, most
     return poison == 0
+
+
+def ranges(const double[:, ::1] x not None):
+    """Return each column's least value, and its greatest."""
+    require(x.shape[0] >= 1 and x.shape[1] >= 1, "x must have rows and columns")
+    result = np.empty((2, x.shape[1]))
+    cdef double[:, ::1] out = result
+    with nogil:
+        column_ranges(&x[0, 0], x.shape[0], x.shape[1], &out[0, 0], &out[1, 0])
+    return result
 
 
 @cython.final
@@ -101,6 +105,16 @@ cdef class Rows:
         require(size >= self.n and size % self.n == 0, "arrays must cover each row equally often")
         return size // self.n
 
+    def product(self, const double[:, ::1] coef not None):
+        """Return x times coef."""
+        require(coef.shape[0] == self.p and 1 <= coef.shape[1] <= 4096,
+                "coef must have a row for each column of x")
+        result = np.empty((self.n, coef.shape[1]))
+        cdef double[:, ::1] out = result
+        with nogil:
+            self.times(&coef[0, 0], coef.shape[1], &out[0, 0])
+        return result
+
     def cluster_sums(self, const double[:, ::1] h not None, const double[::1] weights not None,
                      const Py_ssize_t[::1] starts not None):
         """Return the sum of w x (x) h over each cluster of each data set."""
@@ -142,6 +156,21 @@ cdef class Rows:
                 total.add(first, count, &ones[0])
             total.write(&out[0, 0], self.p * k)
         return result
+
+
+def cluster_totals(const double[:, ::1] values not None, const double[::1] weights not None,
+                   const Py_ssize_t[::1] starts not None):
+    """Return the weighted sum of each cluster's rows."""
+    cdef Py_ssize_t i, row, k = values.shape[1]
+    require(values.shape[0] == weights.shape[0] and k >= 1, "values and a weight for each row")
+    check_starts(starts, values.shape[0])
+    result = np.zeros((starts.shape[0] - 1, k))
+    cdef double[:, ::1] out = result
+    with nogil:
+        for i in range(out.shape[0]):
+            for row in range(starts[i], starts[i + 1]):
+                add_scaled(weights[row], &values[row, 0], k, &out[i, 0])
+    return result
 
 
 cdef int check_starts(const Py_ssize_t[::1] starts, Py_ssize_t n) except -1:

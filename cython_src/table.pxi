@@ -59,7 +59,7 @@ cdef inline int cell_of(const Spline* spline, double u) noexcept nogil:
 
 cdef inline double cell_mean(const double* p, int k, double t) noexcept nogil:
     """The mean of one function over its cell, up to t."""
-    return p[0] + t * (0.5 * p[k] + t * (p[2 * k] * (1.0 / 3) + 0.25 * t * p[3 * k]))
+    return p[0] + t / 2 * (p[k] + t * (2.0 / 3) * (p[2 * k] + t * 0.75 * p[3 * k]))
 
 
 @cython.final
@@ -99,15 +99,21 @@ cdef class Table:
     def values(self, const double[::1] u not None):
         """Return b(u), a row for each u, and the cell that each u lies in."""
         cdef const Spline* spline = &self.spline
-        cdef Py_ssize_t i, n = u.shape[0]
+        cdef Py_ssize_t i, part, first, last, half, left, n = u.shape[0]
         cdef int cell
-        arrays = np.empty((n, spline.k)), np.empty(n, np.intc)
+        arrays = np.empty((n, spline.k)), np.zeros(n, np.intc)
         cdef double[:, ::1] out = arrays[0]
         cdef int[::1] cells = arrays[1]
         with nogil:
-            for i in range(n):
-                cell = cell_of(spline, u[i])
-                basis_at(spline, cell, (u[i] - spline.nodes[cell]) / cell_width(spline, cell),
-                         &out[i, 0])
-                cells[i] = cell
+            for part in range(batches(n)):
+                first, last, left = part * BATCH, min(n, (part + 1) * BATCH), spline.cells
+                while left > 1:
+                    half = left >> 1
+                    for i in range(first, last):
+                        cells[i] += half * (spline.nodes[cells[i] + half] <= u[i])
+                    left -= half
+                for i in range(first, last):
+                    cell = cells[i]
+                    basis_at(spline, cell, (u[i] - spline.nodes[cell]) / cell_width(spline, cell),
+                             &out[i, 0])
         return arrays

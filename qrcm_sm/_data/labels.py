@@ -18,8 +18,9 @@ def labelled_codes(column: pd.Series) -> tuple[Any, pd.Index]:
     if column.dtype.kind in "biuf" and column.is_monotonic_increasing:
         # Most panels come sorted, and need no hashing.
         values = column.to_numpy()
-        first = np.append(True, values[1:] != values[:-1])
-        return np.cumsum(first, dtype=np.intp) - 1, pd.Index(values[first])
+        starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+        sizes = np.diff(starts, append=len(values))
+        return np.repeat(np.arange(len(starts), dtype=np.intp), sizes), pd.Index(values[starts])
     codes, labels = factorize(column)
     if not labels.is_monotonic_increasing:
         try:

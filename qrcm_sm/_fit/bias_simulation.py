@@ -14,13 +14,13 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from .._solver.bounded import Found, Linear, least_squares
-from .._solver.chunks import some_rows
+from .._solver.chunks import Chunk, some_rows
 from .._solver.objective import Point
 from .._solver.problem import Layout, Problem
 from .._solver.recording import Recording
-from .._solver.threads import thread_count
+from .._solver.threads import in_order, thread_count
 from .._types import Array, Mask
-from .covariance import cluster_covariance
+from .covariance import cluster_covariance, pseudo_inverse
 from .dependence import Dependence
 from .replicates import run_replicates
 from .scores import Equations, to_equations
@@ -106,17 +106,19 @@ class Matcher:
 
     @cached_property
     def _observed(self) -> Array:
-        layout, alpha, parts = self.problem.layout, self.point.alpha, []
-        for chunk in layout.chunks:
+        layout, alpha, equations = self.problem.layout, self.point.alpha, self._equations
+
+        def work(chunk: Chunk) -> Array:
             limits = some_rows(self.problem.limits, chunk.rows)
             problem = Problem(self.problem.y[chunk.rows], layout.stacked(chunk, 1), limits)
-            parts.append(self._equations.at(problem, alpha[:, chunk.clusters]).by_cluster())
-        return np.concatenate(parts)
+            return equations.at(problem, alpha[:, chunk.clusters]).by_cluster()
+
+        return np.concatenate(list(in_order(work, layout.chunks, thread_count(self.n_jobs))))
 
     @cached_property
     def _to_estimate(self) -> Array:
         """The change in the minimiser for a change in g."""
-        return -np.linalg.pinv(_bread(self.problem.layout, self.point), 1e-14)
+        return -pseudo_inverse(_bread(self.problem.layout, self.point), 1e-14)
 
     def _simulate(self, values: Array, pilot: bool, with_jacobian: bool = False) -> list[Sums]:
         """Return the sum of the first blocks; or of the others, if any."""
@@ -216,7 +218,7 @@ class Matcher:
         slopes, jacobian = self._values(space, found.x)[1][:, free], sums.jacobian / sums.count
         carried = np.zeros(jacobian.T.shape)
         carried[:size, :size] = space.carried(found.x) @ self._to_estimate
-        solved = slopes @ np.linalg.pinv(weight @ jacobian @ slopes, 1e-9) @ weight
+        solved = slopes @ pseudo_inverse(weight @ jacobian @ slopes, 1e-9) @ weight
         return carried + solved @ (np.eye(len(jacobian)) - jacobian @ carried)
 
     def _is_unstable(self, match: Match, sums: Sums) -> bool:

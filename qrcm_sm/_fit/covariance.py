@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -44,10 +45,19 @@ def chunk_terms(
     return terms, [RowTerms(*one.row_terms(a)) for one, a in zip(effects, alpha, strict=False)]
 
 
+def pseudo_inverse(matrix: Array, cutoff: float, hermitian: bool = False) -> Array:
+    """Return ``pinv``, without its slow decomposition where no singular value is near `cutoff`."""
+    with suppress(np.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
+        inverse = np.linalg.inv(matrix)
+        if np.linalg.norm(matrix) * np.linalg.norm(inverse) < min(0.1 / cutoff, 1e10):
+            return inverse
+    return np.linalg.pinv(matrix, cutoff, hermitian)
+
+
 def inverse_hessian(layout: Layout, point: Point) -> Array:
     """Return what turns a gradient into a step, the centring of the effects included."""
     size = np.sqrt(np.abs(np.diag(point.hessian))) + 1e-150
-    inverse = np.linalg.pinv(point.hessian / size / size[:, None], 1e-15, hermitian=point.symmetric)
+    inverse = pseudo_inverse(point.hessian / size / size[:, None], 1e-15, point.symmetric)
     inverse = inverse / size / size[:, None]
     if layout.location is None:
         return inverse

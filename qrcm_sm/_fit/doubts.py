@@ -65,7 +65,8 @@ def thin_covariates(setup: Setup, threads: int) -> Iterator[Note]:
     leverage, lost = np.empty((len(sizes), duals.shape[1])), layout.mean_weights
 
     def squares(chunk: Chunk) -> None:
-        own, weights, part = level.x[chunk.rows] @ duals, level.weights[chunk.rows], chunk.clusters
+        own, weights = level.x.product(duals, chunk.rows), level.weights[chunk.rows]
+        part = chunk.clusters
         between = np.zeros(())
         if layout.has_effects:
             means = chunk.sums(own, weights) / (layout.cluster_weights[part] * chunk.sizes)[:, None]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._solver.chunks import Chunk, outer_rows, split_clusters
+from .._solver.chunks import Chunk, even_count, outer_rows, split_clusters
 from .._solver.objective import Objective
 from .._solver.problem import Layout
 from .._solver.recording import Recording
@@ -20,7 +21,12 @@ from .simulation import Draw, recorded
 # Data sets are drawn and solved in blocks, stacked, some rows at a time.
 BLOCK = 8
 _PIECE_ROWS, _NARROW = 2048, 64
+# Steps on a single piece are so short that threads would mostly wait for the GIL.
+_JOINED = 4
 _STEP, _STRETCH = 1e-5, 0.15
+
+Uniforms = list[tuple[Array, Array]]
+"""For each of some pieces, what is drawn for its rows and for its effects."""
 
 
 def stratified(uniforms: Array) -> Array:
@@ -79,18 +85,8 @@ class SimulatedScores:
     threads: int = 1
 
     def __call__(self, rng: np.random.Generator) -> Sums:
-        layout, noises = self.layout, self.dependence.structure.noises
-        pieces = split_clusters(layout.starts, _PIECE_ROWS)
-        shapes = ((noises, p.starts[-1], len(layout.effect_levels), len(p.sizes)) for p in pieces)
-        # Drawn in order, so that the threads do not matter.
-        drawn = (
-            (rng.random((2, *shape[:2], self.count)), rng.random((2, *shape[2:], self.count)))
-            for shape in shapes
-        )
-        terms, squares, jacobian = [], np.zeros(()), np.zeros(())
-        for one, square, slopes in in_order(
-            self._sums, zip(pieces, drawn, strict=True), self.threads
-        ):
+        layout, terms, squares, jacobian = self.layout, [], np.zeros(()), np.zeros(())
+        for one, square, slopes in in_order(self._sums, self._draws(rng), self.threads):
             terms.append(one)
             squares, jacobian = squares + square, jacobian + slopes
         if squares.ndim:
@@ -99,9 +95,25 @@ class SimulatedScores:
         (total,) = to_equations(layout, by_cluster.sum(axis=0, keepdims=True))
         return Sums(self.count, total, by_cluster, squares, squared, jacobian)
 
-    def _sums(self, work: tuple[Chunk, tuple[Array, Array]]) -> tuple[Array, Array, Array]:
-        """Return a piece's parts of `Sums`, or zero for what is not wanted."""
-        scores, slopes = self._scores(work[0], *work[1])
+    def _draws(self, rng: np.random.Generator) -> Iterator[tuple[Chunk, Uniforms]]:
+        """Yield the units of work. They are drawn in order, so that the threads do not matter."""
+        layout, noises = self.layout, self.dependence.structure.noises
+        pieces = split_clusters(layout.starts, _PIECE_ROWS)
+        parts = even_count(len(pieces), 1 if self.with_jacobian else _JOINED)
+        for numbers in np.array_split(np.arange(len(pieces)), min(parts, len(pieces))):
+            run = pieces[numbers[0] : numbers[-1] + 1]
+            drawn = [
+                (
+                    rng.random((2, noises, piece.starts[-1], self.count)),
+                    rng.random((2, len(layout.effect_levels), len(piece.sizes), self.count)),
+                )
+                for piece in run
+            ]
+            yield Chunk.of(layout.starts, run[0].clusters.start, run[-1].clusters.stop), drawn
+
+    def _sums(self, work: tuple[Chunk, Uniforms]) -> tuple[Array, Array, Array]:
+        """Return a chunk's parts of `Sums`, or zero for what is not wanted."""
+        scores, slopes = self._scores(*work)
         summed = scores.by_cluster(summed=True)
         # In a wide model the squares cost more than the draws, and the first blocks' will do.
         if not self.with_jacobian and summed.shape[1] > _NARROW:
@@ -111,12 +123,14 @@ class SimulatedScores:
         centred = centred.reshape(-1, summed.shape[1])
         return summed, centred.T @ centred * (self.count / (self.count - 1)), slopes
 
-    def _scores(self, piece: Chunk, for_rows: Array, for_effects: Array) -> tuple[Scores, Array]:
+    def _scores(self, piece: Chunk, uniforms: Uniforms) -> tuple[Scores, Array]:
         """Return the stacked data sets' scores, and the derivative of their sum."""
         layout, gaps = self.layout.stacked(piece, self.count), self.gaps[piece.rows]
         count, model = self.count, self.dependence
-        by_row = stratified(for_rows)
-        by_effect = stratified(for_effects).reshape(len(layout.effect_levels), len(layout.sizes))
+        by_row, by_effect = (
+            stratified(np.concatenate(own, 2)) for own in zip(*uniforms, strict=True)
+        )
+        by_effect = by_effect.reshape(len(layout.effect_levels), len(layout.sizes))
 
         def drawn(dependence: Dependence) -> Draw:
             u, v = dependence.row_ranks(gaps, by_row), dependence.effect_ranks(by_effect)

@@ -18,6 +18,8 @@ from .. import _limits as limits
 from .._data.columns import Columns, as_frame
 from .._data.values import refuse_infinite
 from .._messages import InputError, listing, show
+from .._solver.chunks import row_blocks
+from .._solver.threads import each
 from .._types import Array
 from .factor import Factor
 from .panel import Panel
@@ -25,9 +27,7 @@ from .reading import read_factors
 from .table import Table, complete
 
 INTERCEPT = "Intercept"
-# patsy writes one column at a time, which is quick only while the rows stay in the cache.
-_BLOCK_CELLS = 2**19
-_NOTHING_MISSING = patsy.NAAction(NA_types=[])
+_NOTHING_MISSING = patsy.NAAction("raise", NA_types=[])
 
 Keys = Mapping[str, tuple[Any, ...]]
 """For "groups" and "time", the names of their columns."""
@@ -90,6 +90,12 @@ def _for_patsy(factor: Factor, coded: Array) -> Any:
     return pd.Categorical.from_codes(coded, levels)
 
 
+def _contrast(runs: Sequence[patsy.SubtermInfo]) -> Array | None:
+    """Return patsy's row for each category, if a term is one categorical factor."""
+    (run, *more), matrices = runs, runs[0].contrast_matrices.values()
+    return next(iter(matrices)).matrix if matrices and len(run.factors) == 1 and not more else None
+
+
 @dataclass(frozen=True)
 class Design:
     """Column names and, for a formula, how to build the columns."""
@@ -129,18 +135,32 @@ class Design:
             self.factors[f].width if c is None else c.matrix.shape[1] for f, c in block
         )
 
+    @cached_property
+    def _products(self) -> patsy.DesignInfo:
+        """The terms that patsy must multiply out: all but the intercept and single categories."""
+        terms = self.info.term_codings.items()
+        return self.info.subset([t for t, runs in terms if t.factors and _contrast(runs) is None])
+
     def matrix(self, values: Sequence[Array], index: pd.Index) -> Array:
         """Return the columns, given each factor's coded values."""
         if self.codings is None:
             return np.column_stack(values)
-        out = (np.empty if self.info.factor_infos else np.ones)((len(index), len(self.names)))
-        size = max(_BLOCK_CELLS // len(self.names), 4096)
-        for start in range(0, len(index) if self.info.factor_infos else 0, size):
-            rows = slice(start, start + size)
-            pairs = zip(self.factors, values, strict=True)
-            data = _Coded({factor: _for_patsy(factor, value[rows]) for factor, value in pairs})
-            with np.errstate(over="ignore", invalid="ignore"):
-                (out[rows],) = patsy.build_design_matrices([self.info], data, _NOTHING_MISSING)
+        out, info, products = np.empty((len(index), len(self.names))), self.info, self._products
+        coded = dict(zip(self.factors, values, strict=True))
+
+        def build(rows: slice) -> None:
+            if used := [one.factor for one in products.factor_infos]:
+                data = _Coded({factor: _for_patsy(factor, coded[factor][rows]) for factor in used})
+                with np.errstate(over="ignore", invalid="ignore"):
+                    (built,) = patsy.build_design_matrices([products], data, _NOTHING_MISSING)
+            for term, columns in info.term_slices.items():
+                if (contrast := _contrast(info.term_codings[term])) is not None:
+                    out[rows, columns] = contrast.take(coded[term.factors[0].factor][rows], axis=0)
+                else:
+                    out[rows, columns] = built[:, products.slice(term)] if term.factors else 1
+
+        # patsy writes one column at a time, which is quick only while the rows stay in the cache.
+        each(build, row_blocks(out))
         for term, columns in self.info.term_slices.items():
             if len(term.factors) > 1:
                 refuse_infinite(out[:, columns], term.name(), index)

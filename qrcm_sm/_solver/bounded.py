@@ -10,7 +10,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr_multiply, solve_triangular
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtpqrt
 from scipy.optimize import lsq_linear
 
 from .._types import Array
@@ -63,10 +64,11 @@ def least_squares(
 
 def _step(now: Linear, lower: Array, upper: Array) -> Array:
     # The ridge holds still whatever the equations do not determine.
-    matrix = np.vstack([now.jacobian, 1e-2 * np.eye(len(lower))])
-    right = np.append(-now.residual, 0 * lower)
+    ridge, rows = 1e-2 * np.eye(len(lower) + 1), np.column_stack([now.jacobian, -now.residual])
+    factor = dtpqrt(0, min(32, len(ridge)), ridge, rows)[0]
+    matrix, right = factor[:-1, :-1], factor[:-1, -1]
     # SciPy starts from the free step too, but by an SVD, which takes far longer.
-    step = solve_triangular(*qr_multiply(matrix, right)[::-1])
+    step = solve_triangular(matrix, right)
     if ((lower <= step) & (step <= upper)).all():
         return step
     return lsq_linear(matrix, right, (lower, upper), method="bvls").x

@@ -7,14 +7,30 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
+from .._core import cluster_totals
 from .._types import Array, Indices, Mask
 
 # Chunks are cut the same way for any number of threads, so sums are bit-identical.
 CHUNK_ROWS = 16384
 # So many numbers stay in the cache.
 CACHED = 2**18
+
+
+def cached_rows(width: int) -> int:
+    """Return how many rows of a matrix to work on at a time."""
+    return max(4096, CACHED // width)
+
+
+def row_blocks(matrix: Array) -> list[slice]:
+    """Cut a matrix's rows into blocks of that size."""
+    size = cached_rows(matrix.shape[1])
+    return [slice(start, start + size) for start in range(0, len(matrix), size)]
+
+
+def even_count(total: int, most: int) -> int:
+    """Return into how many parts to cut some work: one, or a number that two threads can halve."""
+    return 1 if total <= most else 2 * -(-total // (2 * most))
 
 
 def outer_rows(left: Array, right: Array) -> Array:
@@ -74,6 +90,11 @@ class Chunk:
     starts: Indices
     """Where each cluster starts within the chunk, then where the last one ends."""
 
+    @classmethod
+    def of(cls, starts: Indices, lo: int, hi: int) -> Chunk:
+        """Return the clusters from `lo` up to `hi`, given where all of them start."""
+        return cls(slice(starts[lo], starts[hi]), slice(lo, hi), starts[lo : hi + 1] - starts[lo])
+
     @cached_property
     def sizes(self) -> Indices:
         """Rows in each cluster."""
@@ -81,14 +102,15 @@ class Chunk:
 
     def sums(self, values: Array, weights: Array) -> Array:
         """Return weighted sums over each cluster. For many columns this beats ``reduceat``."""
-        parts = weights, np.arange(len(weights), dtype=np.intc), self.starts.astype(np.intc)
-        return sparse.csr_matrix(parts, (len(self.sizes), len(weights))) @ values
+        return cluster_totals(values, weights, self.starts)
 
 
-def split_clusters(starts: Indices, rows: int = CHUNK_ROWS) -> list[Chunk]:
+def split_clusters(starts: Indices, rows: int) -> list[Chunk]:
     """Cut the clusters into chunks of about `rows` rows."""
     cuts = np.unique(np.searchsorted(starts, [*range(0, starts[-1], rows), starts[-1]]))
-    return [
-        Chunk(slice(starts[lo], starts[hi]), slice(lo, hi), starts[lo : hi + 1] - starts[lo])
-        for lo, hi in pairwise(cuts)
-    ]
+    return [Chunk.of(starts, lo, hi) for lo, hi in pairwise(cuts)]
+
+
+def split_evenly(starts: Indices, most: int) -> list[Chunk]:
+    """Cut the clusters into nearly equal chunks, of no more than about `most` rows."""
+    return split_clusters(starts, -(-starts[-1] // even_count(starts[-1], most)))

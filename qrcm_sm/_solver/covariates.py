@@ -15,13 +15,14 @@ from scipy.linalg import block_diag, solve_triangular
 
 from .._core import Rows
 from .._types import Array, Indices, Mask
+from .chunks import row_blocks
+from .threads import each
 from .whiten import Whitening, whiten
 
 # Compression pays for so many columns that are mostly zero, in so many rows.
 _SPARSE_COLUMNS, _SPARSE_SHARE, _SPARSE_ROWS = 6, 0.25, 500
 # Sums of products square the condition number, so it must be modest.
 _CONDITION = 1e6
-_BLOCK = 4096
 
 
 @dataclass(frozen=True)
@@ -57,12 +58,16 @@ class Covariates:
         return (self.forward @ coef.reshape(self.width, -1)).reshape(coef.shape)
 
     def __matmul__(self, coef: Array) -> Array:
+        return self._repeated(self.product(coef))
+
+    def product(self, coef: Array, rows: slice = slice(None)) -> Array:
+        """Return consecutive rows of one data set's matrix, times `coef`."""
         if self.forward is None:
-            return self._repeated(self.dense @ coef)
-        first, rest = np.split(self.stored(coef), [self.dense.shape[1]])
-        product = self.compressed @ rest
-        product += self.dense @ first
-        return self._repeated(product)
+            return self.dense[rows] @ coef
+        if not coef.size:
+            return self.dense[rows, :0]
+        found = self.kernel(rows).product(self.stored(coef).reshape(self.width, -1))
+        return found.reshape(-1, *coef.shape[1:])
 
     def _repeated(self, values: Array) -> Array:
         return values if self.copies == 1 else np.concatenate([values] * self.copies)
@@ -115,10 +120,15 @@ def _compress(block: Array, thin: Mask) -> Any:
 
 def _sparsely(x: Array, weights: Array, thin: Mask) -> tuple[Whitening, Covariates] | None:
     """Whiten the dense columns among themselves, scale the others, and factor their products."""
-    columns, shares = x.take(np.flatnonzero(~thin), axis=1), weights / weights.sum()
+    columns, shares = np.empty((len(x), len(thin) - thin.sum())), weights / weights.sum()
+
+    def divide(rows: slice) -> Any:
+        columns[rows] = x[rows].compress(~thin, axis=1)
+        return _compress(x[rows], thin)
+
+    rest = sparse.vstack(each(divide, row_blocks(x)), "csr")
     inner = whiten(columns, weights)
-    blocks = (_compress(x[at : at + _BLOCK], thin) for at in range(0, len(x), _BLOCK))
-    dense, rest = inner.apply(columns), sparse.vstack(list(blocks), "csr")
+    dense = inner.apply(columns)
     with np.errstate(over="ignore"):
         sizes = np.sqrt(rest.power(2).T @ shares)
     if dense.shape != columns.shape or not ((sizes > 1e-100) & (sizes < 1e100)).all():

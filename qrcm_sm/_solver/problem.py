@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._types import Array, Hints, Indices, Mask
-from .chunks import CACHED, CHUNK_ROWS, Chunk, some_rows, split_clusters
+from .chunks import CHUNK_ROWS, Chunk, cached_rows, some_rows, split_evenly
 from .level import Level
 
 
@@ -86,7 +86,9 @@ class Layout:
     @cached_property
     def chunks(self) -> list[Chunk]:
         """The units of work of a pass."""
-        return split_clusters(self.starts) if self.row_level.x.copies == 1 else [self.whole]
+        return (
+            split_evenly(self.starts, CHUNK_ROWS) if self.row_level.x.copies == 1 else [self.whole]
+        )
 
     @property
     def mean_weights(self) -> Array:
@@ -98,7 +100,7 @@ class Layout:
     @cached_property
     def short_chunks(self) -> list[Chunk]:
         """Units of work whose covariates, written out in full, stay in the cache."""
-        return split_clusters(self.starts, min(CHUNK_ROWS, 512 + CACHED // self.row_level.x.width))
+        return split_evenly(self.starts, cached_rows(self.row_level.x.width))
 
     def to_eta(self, sums: Array) -> Array:
         """Take the last axis of some sums from the kernels' cells to `eta`."""

@@ -49,6 +49,11 @@ def in_order(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterat
         pool.shutdown(cancel_futures=True)
 
 
+def each(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Return `work` of each item, on the threads that building a model may use."""
+    return list(in_order(work, items, thread_count(None) if len(items) > 1 else 1))
+
+
 def added_up(work: Callable[[T], Sequence[Any]], items: Iterable[T], threads: int) -> list[Any]:
     """Return the sum over the items of each thing that `work` returns, added in their order."""
     parts = in_order(work, items, threads)

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core import ranges
 from .._types import Array, Indices
+from .chunks import row_blocks
+from .threads import each
 
 # A column is collinear when less than this share of it is new, as in R's lm.
 COLLINEAR = 1e-7
-_BLOCK = 16384
 
 
 def independent_columns(matrix: Array) -> Indices:
@@ -47,13 +49,24 @@ class Whitening:
 
     def apply(self, columns: Array) -> Array:
         """Return the orthonormal columns."""
-        return (columns - self.centre) @ self.forward
+        out = np.empty((len(columns), self.forward.shape[1]))
+
+        def work(rows: slice) -> None:
+            np.matmul(_by_column(columns[rows], self.centre).T, self.forward, out[rows])
+
+        each(work, row_blocks(columns))
+        return out
+
+
+def _by_column(block: Array, centre: Array) -> Array:
+    """Return some centred rows transposed, since NumPy is slow along a short axis."""
+    return np.subtract(block.T, centre[:, None], order="C")
 
 
 def whiten(columns: Array, weights: Array) -> Whitening:
     """Find columns with the same span whose weighted mean products are the identity."""
     count, total = columns.shape[1], weights.sum()
-    lo, hi = np.array([(column.min(), column.max()) for column in columns.T]).T
+    lo, hi = ranges(np.ascontiguousarray(columns))
     order, centre = np.arange(count), np.zeros(count)
     constants = np.flatnonzero((hi - lo <= 4e-16 * np.abs(hi)) & (hi != 0))
     # Exact powers of two, which keep squares from overflowing in any units.
@@ -62,13 +75,15 @@ def whiten(columns: Array, weights: Array) -> Whitening:
         order = np.append(constants[0], np.delete(order, constants[0]))
         centre = weights @ columns / total
         centre[constants[0]] = 0
-    parts = []
-    for start in range(0, len(columns), _BLOCK):
-        rows = slice(start, start + _BLOCK)
-        block = (np.ascontiguousarray(columns[rows].T) - centre[:, None]) / size[:, None]
+
+    def triangle_of(rows: slice) -> Array:
+        block = _by_column(columns[rows], centre)
+        block /= size[:, None]
         block[constants[1:]] = 0
-        parts.append(np.linalg.qr((block * np.sqrt(weights[rows] / total)).T, mode="r"))
-    factor = np.concatenate(parts)
+        block *= np.sqrt(weights[rows] / total)
+        return np.linalg.qr(block.T, mode="r")
+
+    factor = np.concatenate(each(triangle_of, row_blocks(columns)))
     kept = order[independent_columns(factor[:, order])]
     axes, triangle = np.linalg.qr(factor[:, kept])
     loading = factor.T @ axes

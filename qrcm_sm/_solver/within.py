@@ -48,9 +48,11 @@ class Within:
     def of(cls, layout: Layout, y: Array) -> Within:
         """Pass over the rows."""
         level = layout.row_level
+        spare_column = np.eye(level.x.width, level.x.width + 1)
 
         def work(chunk: Chunk) -> tuple[Array, Array, Array]:
-            data = np.column_stack([level.x[chunk.rows].array(), y[chunk.rows]])
+            data = level.x.product(spare_column, chunk.rows)
+            data[:, -1] = y[chunk.rows]
             weights, means = level.weights[chunk.rows], []
             triangle = np.zeros((0, 1, 1))
             if layout.has_effects:

@@ -93,7 +93,7 @@ def assemble(parts: Parts, options: Options) -> tuple[Specification, Sample]:
     # Only now, with the limits checked, are the matrices allocated.
     matrices = [design.matrix(values, rows.index) for design, values in parts.designs]
     for level, matrix in zip(levels, matrices, strict=False):
-        if not matrix.any():
+        if not (matrix[0].any() or matrix.any()):
             shown = listing(level.design.names)
             raise InputError(f"The covariates ({shown}) are all zero. Add an intercept.")
     (row_level, *effect_levels), z = levels, None

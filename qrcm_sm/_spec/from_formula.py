@@ -80,6 +80,7 @@ def from_formula(
         design = replace(_without(design, drop_cols), offsets=offsets)
         offset = design.offset(found.values, rows.index)
     own, slopes = response.expression.variables, others.pop() if has_slopes else None
+    kept = {n: c.array.copy() if rows.keep.all() else c.array[rows.keep] for n, c in raw.items()}
     parts = Parts(
         rows=rows,
         response=response,
@@ -88,7 +89,7 @@ def from_formula(
         names=names,
         formula=parsed.text,
         offset=offset,
-        frame=pd.DataFrame({n: c.array[rows.keep] for n, c in raw.items()}, rows.index, copy=False),
+        frame=pd.DataFrame(kept, rows.index, copy=False),
         slopes=slopes,
         dynamic=tuple(f.label for f in covariates if uses_other_rows_of(f, own)),
     )
