@@ -1,4 +1,4 @@
-"""Run seeded replicates through joblib, for the fit test, bootstrap and bias correction."""
+"""Run seeded replicates, on threads or through joblib, for tests, the bootstrap and corrections."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import joblib
@@ -13,7 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .._messages import InputError, check_count, show
-from .._solver.threads import serial_blas, thread_count
+from .._solver.threads import in_order, serial_blas, thread_count
 from .._types import Seed
 
 Task = Callable[[np.random.Generator], Any]
@@ -73,13 +74,11 @@ def run_replicates(
     """
     reps = len(numbers)
     backend = joblib.parallel.get_active_backend(prefer="threads")[0]
-    threaded = isinstance(backend, joblib.parallel.ThreadingBackend)
-    if threaded:
-        n_jobs = thread_count(n_jobs or joblib.parallel.get_active_backend()[1] or 1)
     size = max(1, min(_BATCH_ROWS // rows, reps // 8, 25))
     batches = [numbers[start : start + size] for start in range(0, reps, size)]
-    if threaded and n_jobs == 1:
-        outputs = (_run_batch(task, seed, batch) for batch in batches)
+    if isinstance(backend, joblib.parallel.ThreadingBackend):
+        threads = thread_count(n_jobs or joblib.parallel.get_active_backend()[1] or 1)
+        outputs = in_order(partial(_run_batch, task, seed), batches, threads)
     else:
         outputs = _in_parallel(task, seed, batches, n_jobs, backend.supports_return_generator)
     values: list[Any] = []
@@ -99,7 +98,7 @@ def _in_parallel(
 ) -> Generator[list[Any], None, None]:
     """Yield the batches' values: as they come, if the backend can hand them over so."""
     form = "generator" if lazily else "list"
-    parallel = joblib.Parallel(n_jobs, prefer="threads", return_as=form, batch_size=1)
+    parallel = joblib.Parallel(n_jobs, return_as=form, batch_size=1)
     yield from parallel(joblib.delayed(_run_batch)(task, seed, batch) for batch in batches)
 
 

@@ -19,7 +19,7 @@ CACHED = 2**18
 
 def cached_rows(width: int) -> int:
     """Return how many rows of a matrix to work on at a time."""
-    return max(4096, CACHED // width)
+    return max(8192, CACHED // width)
 
 
 def row_blocks(matrix: Array) -> list[slice]:

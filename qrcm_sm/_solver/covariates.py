@@ -16,7 +16,7 @@ from scipy.linalg import block_diag, solve_triangular
 from .._core import Rows
 from .._types import Array, Indices, Mask
 from .chunks import row_blocks
-from .threads import each
+from .threads import each, in_order, thread_count
 from .whiten import Whitening, whiten
 
 # Compression pays for so many columns that are mostly zero, in so many rows.
@@ -107,26 +107,25 @@ def orthonormal(x: Array, weights: Array) -> tuple[Whitening, Covariates]:
     return whitening, Covariates(whitening.apply(x))
 
 
-def _compress(block: Array, thin: Mask) -> Any:
-    rows, columns = np.divmod(np.flatnonzero((block != 0) & thin), len(thin))
-    starts = np.searchsorted(rows, np.arange(len(block) + 1))
-    parts = (
-        block[rows, columns],
-        (np.cumsum(thin) - 1)[columns].astype(np.intc),
-        starts.astype(np.intc),
-    )
-    return sparse.csr_matrix(parts, (len(block), int(thin.sum())))
+def _divide(x: Array, thin: Mask) -> tuple[Array, Any]:
+    """Return the columns that are not `thin`, and the others compressed by row."""
+    dense, places = np.empty((len(x), len(thin) - thin.sum())), np.cumsum(thin, dtype=np.intc) - 1
+
+    def work(rows: slice) -> tuple[Array, ...]:
+        block = x[rows]
+        block.take(np.flatnonzero(~thin), 1, dense[rows], "clip")
+        cells = np.flatnonzero((block != 0) & thin)
+        row, column = np.divmod(cells, len(thin))
+        return block.take(cells), places[column], np.bincount(row, minlength=len(block))
+
+    values, columns, counts = map(np.concatenate, zip(*each(work, row_blocks(x)), strict=True))
+    parts = values, columns, np.append(0, np.cumsum(counts)).astype(np.intc)
+    return dense, sparse.csr_matrix(parts, (len(x), int(thin.sum())))
 
 
 def _sparsely(x: Array, weights: Array, thin: Mask) -> tuple[Whitening, Covariates] | None:
     """Whiten the dense columns among themselves, scale the others, and factor their products."""
-    columns, shares = np.empty((len(x), len(thin) - thin.sum())), weights / weights.sum()
-
-    def divide(rows: slice) -> Any:
-        columns[rows] = x[rows].compress(~thin, axis=1)
-        return _compress(x[rows], thin)
-
-    rest = sparse.vstack(each(divide, row_blocks(x)), "csr")
+    (columns, rest), shares = _divide(x, thin), weights / weights.sum()
     inner = whiten(columns, weights)
     dense = inner.apply(columns)
     with np.errstate(over="ignore"):
@@ -134,9 +133,12 @@ def _sparsely(x: Array, weights: Array, thin: Mask) -> tuple[Whitening, Covariat
     if dense.shape != columns.shape or not ((sizes > 1e-100) & (sizes < 1e100)).all():
         return None
     rest.data /= sizes[rest.indices]
-    weighted = rest.multiply(shares[:, None]).T.tocsr()
-    cross = weighted @ dense
-    gram = np.block([[np.eye(dense.shape[1]), cross.T], [cross, (weighted @ rest).toarray()]])
+    stored, ones = Covariates(dense, rest), np.ones((len(x), 1))
+
+    def products(rows: slice) -> Array:
+        return stored.kernel(rows).gram(ones[rows], ones[rows], shares[rows])
+
+    gram = sum(in_order(products, row_blocks(dense), thread_count(None)), np.zeros(()))
     least, *_, most = np.linalg.eigvalsh(gram)
     if least * _CONDITION < most:
         return None

@@ -149,7 +149,7 @@ def _descend(
         pace = float(np.linalg.norm(point.residual / counts))
         step = _damped_step(objective, point, pace / radius)
         within = min(loosest, pace)
-        alpha = point.alpha - point.pull @ objective.layout.to_cells(step)
+        alpha = objective.forecast(point, step)
         spent = point if point.pull.size > _LARGE else None
         trial = objective.at(point.eta + step, alpha, within, smoothing, spent)
         gain, length = _gain(point, trial, step, counts), float(np.linalg.norm(step))

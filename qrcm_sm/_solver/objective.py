@@ -108,6 +108,15 @@ class Objective:
 
         return np.hstack(list(in_order(work, self.layout.chunks, self.threads)))
 
+    def forecast(self, point: Point, step: Array) -> Array:
+        """Return the effects after a step in `eta`, to first order."""
+        cells = self.layout.to_cells(step)
+
+        def work(chunk: Chunk) -> Array:
+            return point.alpha[:, chunk.clusters] - point.pull[:, chunk.clusters] @ cells
+
+        return np.hstack(list(in_order(work, self.layout.chunks, self.threads)))
+
     def at(
         self,
         eta: Array,

@@ -6,7 +6,7 @@ import inspect
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -31,19 +31,28 @@ def thread_count(n_jobs: int | None) -> int:
     return max(1, min(wanted, limit))
 
 
-def in_order(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
+def in_order(work: Callable[[T], R], items: Iterable[T], threads: int) -> Generator[R, None, None]:
     """Yield `work` of each item in order, running only a few ahead to bound the memory."""
     if threads == 1 or (isinstance(items, Sized) and len(items) == 1):
         yield from map(work, items)
         return
-    pool, ahead = ThreadPoolExecutor(threads), deque[Future[R]]()
+    pool, ahead = ThreadPoolExecutor(threads - 1), deque[tuple[T, Future[R]]]()
+
+    def first() -> R:
+        # A thread that sleeps is slow to wake, so this one takes on what no other has started.
+        for place in range(len(ahead)):
+            if not ahead[0][1].done() and ahead[place][1].cancel():
+                ahead[place] = item, done = ahead[place][0], Future[R]()
+                done.set_result(work(item))
+        return ahead.popleft()[1].result()
+
     try:
         for item in items:
-            ahead.append(pool.submit(work, item))
+            ahead.append((item, pool.submit(work, item)))
             if len(ahead) > 2 * threads:
-                yield ahead.popleft().result()
+                yield first()
         while ahead:
-            yield ahead.popleft().result()
+            yield first()
     finally:
         # An interrupt cancels what has not started.
         pool.shutdown(cancel_futures=True)

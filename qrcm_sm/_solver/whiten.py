@@ -65,8 +65,8 @@ def _by_column(block: Array, centre: Array) -> Array:
 
 def whiten(columns: Array, weights: Array) -> Whitening:
     """Find columns with the same span whose weighted mean products are the identity."""
-    count, total = columns.shape[1], weights.sum()
-    lo, hi = ranges(np.ascontiguousarray(columns))
+    count, total, blocks = columns.shape[1], weights.sum(), row_blocks(columns)
+    lo, hi = ranges(np.vstack([ranges(np.ascontiguousarray(columns[rows])) for rows in blocks]))
     order, centre = np.arange(count), np.zeros(count)
     constants = np.flatnonzero((hi - lo <= 4e-16 * np.abs(hi)) & (hi != 0))
     # Exact powers of two, which keep squares from overflowing in any units.
@@ -81,9 +81,9 @@ def whiten(columns: Array, weights: Array) -> Whitening:
         block /= size[:, None]
         block[constants[1:]] = 0
         block *= np.sqrt(weights[rows] / total)
-        return np.linalg.qr(block.T, mode="r")
+        return np.asarray(np.linalg.qr(block.T, mode="r"))
 
-    factor = np.concatenate(each(triangle_of, row_blocks(columns)))
+    factor = np.concatenate(each(triangle_of, blocks))
     kept = order[independent_columns(factor[:, order])]
     axes, triangle = np.linalg.qr(factor[:, kept])
     loading = factor.T @ axes

@@ -88,7 +88,7 @@ class Within:
     def between(self, layout: Layout) -> tuple[list[Array], Array]:
         """Return each level's shifts that the effects can undo, and their coordinates, by row."""
         slopes = [self.absorbed(layout.row_level.shifts)]
-        columns = [self.means[:, :, :-1] @ slopes[0]]
+        columns = [np.tensordot(self.means[:, :, :-1], slopes[0], 1)]
         for j, level in enumerate(layout.effect_levels):
             slopes.append(level.shifts)
             columns.append(self.triangle[:, :, [j]] * (level.x @ level.shifts)[:, None])
