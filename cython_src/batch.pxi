@@ -1,7 +1,8 @@
 # The roots of many rows at once, where Q rises for all of them.
 #
-# One row's root is a long chain of steps that each wait for the last. Taking each step for every row
-# before the next, with no branch, lets the processor overlap the rows.
+# One row's root is a long chain of steps that each wait for the last. Taking each step for every
+# row before the next, with no branch, lets the processor overlap the rows. A row that is not
+# `is_solved` after them is left to the searches in roots.pxi.
 
 cdef enum:
     LANES = 4              # divides BATCH
@@ -13,7 +14,7 @@ cdef struct Batch:
     Py_ssize_t cell[BATCH]
     double r[BATCH]
     double c[4][BATCH]     # Q - r in the cell, by power of t
-    double t[BATCH]
+    double t[BATCH]        # first the secant's root
     double slope[BATCH]
     double excess[BATCH]   # of the error in t over what is allowed
 
@@ -68,7 +69,7 @@ cdef void find_cells(const Spline* spline, const double* a, const int* hints,
 
 
 cdef inline void take_steps(Batch* b, Py_ssize_t first) noexcept nogil:
-    """Halley's step, then Newton's, for a few rows. Loops of fixed length go two to an instruction."""
+    """Halley's step, then Newton's. In loops of fixed length, rows share vector instructions."""
     cdef double c[LANES][4]
     cdef double[LANES] t, step, slope
     cdef Py_ssize_t i, j

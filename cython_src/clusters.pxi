@@ -1,4 +1,4 @@
-# Whole clusters, a batch at a time: their searches step together, with the rows' roots nested inside.
+# Whole clusters, a batch at a time: their searches step together, and so do their rows' roots.
 
 @cython.final
 cdef class Clusters:
@@ -60,7 +60,7 @@ cdef class Clusters:
         cdef int j, k
         cdef double weight
         cdef double[MOST] w = [1, 0, 0]
-        cdef Effect e
+        cdef Effect e  # a local, so that its sums stay in registers
         e.weight = 0
         for j in range(d):
             e.gradient[j] = 0
@@ -81,7 +81,8 @@ cdef class Clusters:
             for k in range(j, d):
                 out.curvature[j][k] = e.curvature[j][k]
         for j in range(self.penalised):
-            place, weight = (<Curves> self.levels[j]).places + i, (<Curves> self.levels[j]).weights[i]
+            place = (<Curves> self.levels[j]).places + i
+            weight = (<Curves> self.levels[j]).weights[i]
             out.gradient[j] += weight * (place.cdf - 0.5)
             out.curvature[j][j] += weight * place.root.density
             out.weight += weight
@@ -192,8 +193,8 @@ cdef class Clusters:
 
         An infinite `tol` holds the effects at `start`. Returns the loss, its gradient and Hessian
         in the coefficients; then, by effect and cluster, the cross derivatives C, the curvature D
-        and (alpha, gradient, the Newton step left, v); each cluster's weight; and u. C comes first as
-        the change in the effects' gradient; with censored rows, then as that in the coefficients'.
+        and (alpha, gradient, the Newton step left, v); each cluster's weight; and u. C comes first
+        as the change in the effects' gradient; with censored rows, then as the coefficients'.
         """
         self.check(start)
         for level in (self.first, *self.upper):

@@ -24,6 +24,7 @@ cdef inline Py_ssize_t batches(Py_ssize_t n) noexcept nogil:
 include "vectors.pxi"
 include "table.pxi"
 include "rows.pxi"
+include "gram.pxi"
 include "roots.pxi"
 include "batch.pxi"
 include "loss.pxi"

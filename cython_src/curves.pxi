@@ -27,7 +27,7 @@ cdef class Curves:
     cdef Batch batch
     cdef Terms point       # the terms at one limit of a censored row
     cdef double* a         # (n, k) x' coef; the other doubles follow it
-    cdef double* box       # the least and the greatest of each column of a
+    cdef double* box       # bounds below each column of a, then above
     cdef double* work
     cdef double* m         # (BATCH, k) of the rows that were last measured, as are the next three
     cdef double* h1
@@ -70,9 +70,11 @@ cdef class Curves:
             x.times(&coef[0, 0], k, self.a)
             for copy in range(1, copies):
                 memcpy(self.a + copy * x.n * k, self.a, sizeof(double) * x.n * k)
-            finite = (column_ranges(self.a, x.n, k, self.box, self.box + k)
-                      and all_finite(&weights[0], n))
-            if finite:
+            x.enclose(&coef[0, 0], k, self.box, self.box + k)
+            finite = all_finite(self.box, 2 * k) and all_finite(&weights[0], n)
+            if finite and not self.certify(1, 0, table.spline.leaves):
+                # The rows' own box is tighter, but takes a pass over them.
+                column_ranges(self.a, x.n, k, self.box, self.box + k)
                 self.certify(1, 0, table.spline.leaves)
         require(finite, "x times coef, and the weights, must be finite")
         self.batched = self.rising[1] and not smoothing and not self.limited
@@ -187,8 +189,7 @@ cdef class Curves:
             else:
                 self.loss[i] = rising_terms(
                     self.search.spline, self.a + (first + i) * k, &place.root, place.r,
-                    self.m + i * k, self.h1 + i * k, self.hessian.h + i * triangle(k, 0),
-                    self.point.b, k,
+                    self.m + i * k, self.h1 + i * k, self.hessian.h + i * triangle(k, 0), k,
                 )
 
     cdef void measure_other(self, Py_ssize_t row, Py_ssize_t i) noexcept nogil:

@@ -77,8 +77,7 @@ cdef inline void exact_terms(const Search* s, Terms* out) noexcept nogil:
 
 
 cdef inline double rising_terms(const Spline* spline, const double* a, const Root* root, double r,
-                                double* m, double* h1, double* h2, double* b,
-                                Py_ssize_t k) noexcept nogil:
+                                double* m, double* h1, double* h2, Py_ssize_t k) noexcept nogil:
     """`exact_terms` for one root at which Q rises, with nothing to add up. Returns the loss."""
     cdef const double* p = spline.poly + 4 * k * root.cell
     cdef const double* above = spline.above + k * root.cell
@@ -89,11 +88,11 @@ cdef inline double rising_terms(const Spline* spline, const double* a, const Roo
         value = cell_value(p + i, k, t)
         own = above[i] - spline.twice[i] - part * cell_mean(p + i, k, t)
         loss += a[i] * own
-        b[i], h1[i], m[i] = value, density * value, own
-    for i in range(k):
+        h1[i], m[i] = density * value, own
+        # With a fixed count the compiler unrolls this.
         for j in range(k):
             if j <= i:
-                h2[i * (i + 1) // 2 + j] = b[i] * h1[j]
+                h2[i * (i + 1) // 2 + j] = value * h1[j]
     return loss
 
 

@@ -1,4 +1,4 @@
-# Covariates, and the two sums that are made of them: of x (x) h, and of x x' (x) h.
+# Covariates, and the products and sums that are made of them.
 #
 # The first columns are dense. The rest, such as dummies, are compressed by row, so that a row costs
 # only its entries that are not zero. Where several data sets share the covariates, arrays by row
@@ -91,6 +91,17 @@ cdef class Rows:
                 add_scaled(self.values[at], coef + (self.full + self.columns[at]) * k, k,
                            out + row * k)
 
+    cdef void enclose(self, const double* coef, int k, double* lo, double* hi) noexcept nogil:
+        """Bound each column of x times coef, from the box around x."""
+        cdef Py_ssize_t i, j
+        cdef double one, other
+        for j in range(k):
+            lo[j] = hi[j] = 0
+            for i in range(self.p):
+                one, other = self.box[0, i] * coef[i * k + j], self.box[1, i] * coef[i * k + j]
+                lo[j] += smaller(one, other)
+                hi[j] += larger(one, other)
+
     cdef inline void add_sums(self, Py_ssize_t first, Py_ssize_t count, const double* w,
                               const double* h, int k, double* out) noexcept nogil:
         """Add w x (x) h for some rows. `w` and `h` start at the first of them."""
@@ -180,73 +191,3 @@ cdef int check_starts(const Py_ssize_t[::1] starts, Py_ssize_t n) except -1:
     for i in range(count):
         require(starts[i] < starts[i + 1], "starts must increase")
     return 0
-
-
-@cython.final
-cdef class Gram:
-    """A sum of w x x' (x) h, for k by k matrices h: their lower triangles, if `symmetric`."""
-
-    cdef Rows x
-    cdef int k, kk, pp
-    cdef bint symmetric
-    cdef double* h         # (BATCH, kk) for the rows to be added next
-    cdef double* xx        # (pp, BATCH) their dense columns' weighted x x', lower triangle
-    cdef double* packed    # (p (p + 1) / 2, kk) the sum so far
-
-    def __cinit__(self, Rows x not None, int k, bint symmetric):
-        require(1 <= k <= 1024, "k must be from 1 to 1024")
-        self.x, self.k, self.symmetric = x, k, symmetric
-        self.kk, self.pp = triangle(k, 0) if symmetric else k * k, triangle(x.full, 0)
-        self.xx = <double*> malloc(sizeof(double) * BATCH * (self.pp + self.kk))
-        self.packed = <double*> calloc(triangle(x.p, 0) * self.kk, sizeof(double))
-        if not (self.xx and self.packed):
-            raise MemoryError()
-        self.h = self.xx + BATCH * self.pp
-
-    def __dealloc__(self):
-        free(self.xx)
-        free(self.packed)
-
-    cdef void add(self, Py_ssize_t first, Py_ssize_t count, const double* w) noexcept nogil:
-        """Add a batch of rows, once `h` is filled. `w` starts at the first of them."""
-        cdef Py_ssize_t i, j, row, full = self.x.full
-        cdef const double* x = &self.x.dense[first, 0]
-        cdef double* xx = self.xx
-        cdef double wx[BATCH]
-        for i in range(full):
-            for row in range(count):
-                wx[row] = w[row] * x[row * full + i]
-            for j in range(i + 1):
-                for row in range(count):
-                    xx[row] = wx[row] * x[row * full + j]
-                xx += count
-        gemm(self.kk, self.pp, count, self.h, self.xx, 1, self.packed)
-        for row in range(count * self.x.sparse):
-            self.add_sparse(first + row, w[row], self.h + row * self.kk)
-
-    cdef void add_sparse(self, Py_ssize_t row, double weight, const double* h) noexcept nogil:
-        """Add each sparse entry's products with the entries up to it."""
-        cdef Py_ssize_t i, j, full = self.x.full, first = self.x.starts[row]
-        cdef double wx
-        cdef double* out
-        for i in range(first, self.x.starts[row + 1]):
-            wx = weight * self.x.values[i]
-            out = self.packed + triangle(full + self.x.columns[i], 0) * self.kk
-            add_outer(wx, &self.x.dense[row, 0], full, h, self.kk, out)
-            for j in range(first, i + 1):
-                add_scaled(wx * self.x.values[j], h, self.kk,
-                           out + (full + self.x.columns[j]) * self.kk)
-
-    cdef void write(self, double* out, Py_ssize_t stride) noexcept nogil:
-        """Unpack the sum, and start a new one."""
-        cdef Py_ssize_t a, b, i, j, k = self.k
-        cdef const double* h
-        for a in range(self.x.p):
-            for b in range(self.x.p):
-                h = self.packed + triangle(a, b) * self.kk
-                for i in range(k):
-                    for j in range(k):
-                        out[(a * k + i) * stride + b * k + j] = h[
-                            triangle(i, j) if self.symmetric else i * k + j
-                        ]
-        memset(self.packed, 0, sizeof(double) * triangle(self.x.p, 0) * self.kk)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtri
 from support import jacobian
 
-from qrcm_sm._core import Clusters, Curves, Rows, Table, invert_splines
+from qrcm_sm._core import Clusters, Curves, Rows, Table, cluster_totals, invert_splines, ranges
 from qrcm_sm._solver.table import tabulate
 
 BASES = {
@@ -138,6 +138,11 @@ def test_bad_arrays_are_refused_before_any_loop():
         lambda: Rows(a, np.arange(5, dtype=np.intc) + 1, hints, ones, 2),
         lambda: Rows(a, np.array([0, 2, 2, 2, 4], np.intc), hints, ones, 2),
         lambda: Rows(a, width=1),
+        lambda: Rows(a).product(np.eye(3)),
+        lambda: Curves(table, Rows(a), np.eye(2) * np.nan, ones, hints),
+        lambda: cluster_totals(a, ones[:3], starts),
+        lambda: cluster_totals(a[:3], ones[:3], starts),
+        lambda: ranges(a[:0]),
         lambda: Rows(a).cluster_sums(a, ones, np.array([0, 5], np.intp)),
         lambda: Rows(a).gram(a, a[:3], ones),
         lambda: Curves(table, Rows(a), np.eye(2), ones, hints, 0, a),
@@ -160,3 +165,15 @@ def test_any_hint_gives_the_same_root(hint):
     table, hints = pickle.loads(pickle.dumps(TABLES["normal"])), np.array([hint], np.intc)
     row = Curves(table, Rows(np.array([[0.0, 1]])), np.eye(2), np.ones(1), hints)
     assert row.row_terms(ndtri([0.3]))[0] == pytest.approx(0.3, abs=1e-8)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 11])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_every_row_counts_in_a_range_and_in_its_check(n, bad):
+    for row in range(n):
+        x = np.ones((n, 2))
+        x[row] = -3, 7
+        assert_allclose(ranges(x), [x.min(axis=0), x.max(axis=0)])
+        x[row, 1] = bad
+        with pytest.raises(ValueError, match="finite"):
+            Rows(x)

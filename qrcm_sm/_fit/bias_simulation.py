@@ -156,11 +156,11 @@ class Matcher:
         layout, own = self.problem.layout, (space.start, space.lower, space.start + np.inf)
         (observed,) = to_equations(layout, self._observed.sum(axis=0, keepdims=True))
         x, lower, upper = map(np.append, own, self.dependence.box())
-        pilot = _Pilot(lambda x, full: self._simulate(self._values(space, x)[0], True, full)[0])
+        pilot = _Pilot(lambda x, full: self._simulate(self._values(space, x), True, full)[0])
 
         def equations(x: Array) -> Linear:
             sums = pilot(x)
-            slopes = sums.jacobian / sums.count @ self._values(space, x)[1]
+            slopes = sums.jacobian / sums.count @ self._slopes(space, x)
             return Linear(weight @ (sums.mean - target), weight @ slopes)
 
         everything, target = pilot(x), observed
@@ -175,13 +175,13 @@ class Matcher:
             # What matters is how far each parameter moved, and in a wide model those add up.
             if tol < 1 and moved < max(2, np.sqrt(len(x)) / 2):
                 break
-            everything = sum(self._simulate(self._values(space, x)[0], pilot=False), pilot(x))
+            everything = sum(self._simulate(self._values(space, x), pilot=False), pilot(x))
             target = observed - (everything.mean - pilot(x).mean)
 
         held = (found.final <= lower + 1e-9) | (found.final >= upper - 1e-9)
         size = len(space.start)
         match = Match(
-            values=self._values(space, found.final)[0],
+            values=self._values(space, found.final),
             influence=self._influence(space, found, weight, pilot(x), held[size:]),
             terms=to_equations(layout, self._observed - everything.by_cluster / everything.count),
             converged=found.converged,
@@ -203,19 +203,23 @@ class Matcher:
         influence = self._influence(space, found, weight, pilot(x), held)
         return replace(match, influence=influence, on_bound=held)
 
-    def _values(self, space: Space, x: Array) -> tuple[Array, Array]:
-        """Return `eta` and the parameters of dependence in one vector, and its derivative."""
-        (along, rest), params = np.split(x, [len(space.start)]), self.dependence.from_box
+    def _values(self, space: Space, x: Array) -> Array:
+        """Return `eta` and the parameters of dependence in one vector."""
+        along, rest = np.split(x, [len(space.start)])
+        return np.r_[space.origin + space.axes @ along, self.dependence.from_box(rest)]
+
+    def _slopes(self, space: Space, x: Array) -> Array:
+        """Return the derivative of `_values`."""
+        rest, params = x[len(space.start) :], self.dependence.from_box
         changes = [(params(rest + h) - params(rest - h)) / 2e-6 for h in 1e-6 * np.eye(len(rest))]
-        slopes = block_diag(space.axes, np.reshape(changes, (len(rest), len(rest))).T)
-        return np.r_[space.origin + space.axes @ along, params(rest)], slopes
+        return block_diag(space.axes, np.reshape(changes, (len(rest), len(rest))).T)
 
     def _influence(
         self, space: Space, found: Found, weight: Array, sums: Sums, on_bound: Mask
     ) -> Array:
         """Linearise the solution in the sample's (g, s). A parameter on its bound stays there."""
         free, size = np.r_[np.ones(len(space.start), bool), ~on_bound], len(space.origin)
-        slopes, jacobian = self._values(space, found.x)[1][:, free], sums.jacobian / sums.count
+        slopes, jacobian = self._slopes(space, found.x)[:, free], sums.jacobian / sums.count
         carried = np.zeros(jacobian.T.shape)
         carried[:size, :size] = space.carried(found.x) @ self._to_estimate
         solved = slopes @ pseudo_inverse(weight @ jacobian @ slopes, 1e-9) @ weight

@@ -9,16 +9,15 @@ import numpy as np
 
 from .._messages import warn
 from .._solver.noncrossing import nearest_uncrossed
-from .._solver.objective import Point
 from .._solver.threads import serial_blas
 from .._spec.prepare import Prepared
 from .._spec.setup import Setup
 from .._types import Array
 from .corrections import Correction, correct
-from .covariance import Influence, influence
 from .doubts import point_masses, thin_covariates
 from .factored import Covariance
 from .minimum import Minimum, constrain, minimise
+from .ranks import ranks_at
 from .record import Constraints, Fit
 from .replicates import generator
 from .settings import Settings, check_settings
@@ -37,17 +36,17 @@ def estimate(setup: Setup, settings: Settings) -> Fit:
         # The errors and corrections are the free fit's, unless only the constrained one exists.
         free = free if free.solution.converged else minimum
     spread = measure(free, settings, rng)
-    point, solution = minimum.point, minimum.solution
+    point, solution, last = minimum.point, minimum.solution, minimum.influence
     notes = (*minimum.notes, *spread.notes, *point_masses(setup))
     if settings.cov_type != "asymptotic":
         notes = (*notes, *thin_covariates(setup, minimum.objective.threads))
     fit = Fit(
-        **_in_users_units(setup, point, minimum.influence, spread.covariance),
+        **_in_users_units(setup, point.eta, point.alpha, last.u, last.v, spread.covariance),
         cov_type=settings.cov_type,
         method=solution.method,
         converged=bool(solution.converged),
         iterations=solution.iterations,
-        losses=[prepared.start.unit * loss for loss in minimum.influence.losses],
+        losses=[prepared.start.unit * loss for loss in last.losses],
         unit=prepared.start.unit,
         notes=tuple(note.message for note in notes),
         failed_reps=spread.failed,
@@ -55,7 +54,7 @@ def estimate(setup: Setup, settings: Settings) -> Fit:
         smoothing=float(point.smoothing),
     )
     if binding is not None and solution.converged:
-        added = prepared.start.unit * (sum(minimum.influence.losses) - sum(free.influence.losses))
+        added = prepared.start.unit * (sum(last.losses) - sum(free.influence.losses))
         fit = _with_constraints(
             fit, prepared, free.point.eta, binding, added if fit.losses else np.nan
         )
@@ -73,10 +72,11 @@ def _corrected(setup: Setup, fit: Fit, free: Minimum, found: Correction, setting
     eta, objective, binding = found.eta, free.objective, None
     if settings.noncrossing:
         eta, binding = nearest_uncrossed(objective.layout, eta, free.point.hessian)
-    point = objective.at(eta, free.point.alpha, 1e-9, free.point.smoothing)
+    alpha = objective.effects(eta, free.point.alpha, tol=1e-9, smoothing=free.point.smoothing)
+    u, v = ranks_at(objective, eta, alpha, free.point.smoothing)
     fit = replace(
         fit,
-        **_in_users_units(setup, point, influence(objective, point), found.covariance),
+        **_in_users_units(setup, eta, alpha, u, v, found.covariance),
         converged=fit.converged and found.converged,
         dependence=found.dependence,
         bias_correction=settings.bias_correction,
@@ -93,14 +93,14 @@ def _with_constraints(fit: Fit, prepared: Prepared, free: Array, binding: int, a
 
 
 def _in_users_units(
-    setup: Setup, point: Point, found: Influence, covariance: Array
+    setup: Setup, eta: Array, alpha: Array, u: Array, v: Array | None, covariance: Array
 ) -> dict[str, Any]:
     """Return the fields of a `Fit` that a correction changes."""
     prepared, panel = setup.prepared, setup.spec.panel
     return {
-        "params": prepared.params(point.eta),
+        "params": prepared.params(eta),
         "cov": Covariance.of(covariance).through(prepared.jacobian),
-        "effects": prepared.effect_units * point.alpha if panel else None,
-        "u": setup.sample.unsort(found.u),
-        "v": found.v,
+        "effects": prepared.effect_units * alpha if panel else None,
+        "u": setup.sample.unsort(u),
+        "v": v,
     }

@@ -6,10 +6,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._solver.chunks import Chunk
 from .._solver.objective import Objective, Point
 from .._solver.problem import Problem
+from .._solver.threads import in_order
 from .._types import Array
 from .covariance import chunk_terms
+
+
+def ranks_at(
+    objective: Objective, eta: Array, alpha: Array, smoothing: float = 0.0
+) -> tuple[Array, Array | None]:
+    """Return F for each sorted row, and for each penalised effect."""
+
+    def work(chunk: Chunk) -> tuple[Array, list[Array]]:
+        rows, effects = chunk_terms(objective, eta, alpha, smoothing, chunk)
+        return rows.cdf, [one.cdf for one in effects]
+
+    u, v = zip(*in_order(work, objective.layout.chunks, objective.threads), strict=True)
+    return np.concatenate(u), np.hstack(v) if objective.layout.effect_levels else None
 
 
 def rank_limits(problem: Problem, eta: Array, alpha: Array) -> Array:
@@ -19,8 +34,7 @@ def rank_limits(problem: Problem, eta: Array, alpha: Array) -> Array:
     for limit in problem.limits.T:
         finite = np.isfinite(limit)
         objective = Objective(Problem(problem.y + np.where(finite, limit, 0), layout))
-        parts = [chunk_terms(objective, eta, alpha, 0.0, c)[0].cdf for c in layout.chunks]
-        found.append(np.where(finite, np.concatenate(parts), limit > 0))
+        found.append(np.where(finite, ranks_at(objective, eta, alpha)[0], limit > 0))
     return np.array(found)
 
 

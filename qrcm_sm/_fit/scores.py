@@ -124,7 +124,9 @@ class Scores:
             parts[0] -= layout.location.T @ (layout.centring @ moves)
         weights = layout.cluster_weights
         for level, terms, move in zip(layout.effect_levels, self.effects, moves, strict=False):
-            parts.append(-level.span.T @ (outer_rows(level.x.array(), terms.h1).T * weights @ move))
+            parts.append(
+                -level.span.T @ (outer_rows(level.x.array(), terms.h1).T * weights).dot(move)
+            )
         for beside in self._besides:
             parts.append(-np.tensordot(layout.to_effects(beside * rows.density, whole), moves))
         for (j, one), (k, other) in combinations(enumerate(self.effects), 2):

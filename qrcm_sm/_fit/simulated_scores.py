@@ -85,15 +85,15 @@ class SimulatedScores:
     threads: int = 1
 
     def __call__(self, rng: np.random.Generator) -> Sums:
-        layout, terms, squares, jacobian = self.layout, [], np.zeros(()), np.zeros(())
-        for one, square, slopes in in_order(self._sums, self._draws(rng), self.threads):
+        layout, terms, totals = self.layout, [], [np.zeros(())] * 3
+        for one, *parts in in_order(self._sums, self._draws(rng), self.threads):
             terms.append(one)
-            squares, jacobian = squares + square, jacobian + slopes
+            totals = [total + part for total, part in zip(totals, parts, strict=True)]
+        total, squares, jacobian = totals
         if squares.ndim:
             squares = to_equations(layout, to_equations(layout, squares).T)
-        by_cluster, squared = np.concatenate(terms), self.count * bool(squares.ndim)
-        (total,) = to_equations(layout, by_cluster.sum(axis=0, keepdims=True))
-        return Sums(self.count, total, by_cluster, squares, squared, jacobian)
+        total, squared = to_equations(layout, total[None])[0], self.count * bool(squares.ndim)
+        return Sums(self.count, total, np.concatenate(terms), squares, squared, jacobian)
 
     def _draws(self, rng: np.random.Generator) -> Iterator[tuple[Chunk, Uniforms]]:
         """Yield the units of work. They are drawn in order, so that the threads do not matter."""
@@ -111,21 +111,22 @@ class SimulatedScores:
             ]
             yield Chunk.of(layout.starts, run[0].clusters.start, run[-1].clusters.stop), drawn
 
-    def _sums(self, work: tuple[Chunk, Uniforms]) -> tuple[Array, Array, Array]:
-        """Return a chunk's parts of `Sums`, or zero for what is not wanted."""
+    def _sums(self, work: tuple[Chunk, Uniforms]) -> tuple[Array, Array, Array, Array]:
+        """Return a chunk's terms by cluster, total, squares and derivative; zero if not wanted."""
         scores, slopes = self._scores(*work)
         summed = scores.by_cluster(summed=True)
         # In a wide model the squares cost more than the draws, and the first blocks' will do.
         if not self.with_jacobian and summed.shape[1] > _NARROW:
-            return summed, np.zeros(()), slopes
+            return summed, summed.sum(axis=0), np.zeros(()), slopes
         centred = scores.by_cluster().reshape(self.count, *summed.shape)
         centred -= summed / self.count
         centred = centred.reshape(-1, summed.shape[1])
-        return summed, centred.T @ centred * (self.count / (self.count - 1)), slopes
+        squares = centred.T @ centred * (self.count / (self.count - 1))
+        return summed, summed.sum(axis=0), squares, slopes
 
-    def _scores(self, piece: Chunk, uniforms: Uniforms) -> tuple[Scores, Array]:
+    def _scores(self, chunk: Chunk, uniforms: Uniforms) -> tuple[Scores, Array]:
         """Return the stacked data sets' scores, and the derivative of their sum."""
-        layout, gaps = self.layout.stacked(piece, self.count), self.gaps[piece.rows]
+        layout, gaps = self.layout.stacked(chunk, self.count), self.gaps[chunk.rows]
         count, model = self.count, self.dependence
         by_row, by_effect = (
             stratified(np.concatenate(own, 2)) for own in zip(*uniforms, strict=True)
@@ -137,7 +138,7 @@ class SimulatedScores:
             return Draw.at(layout, self.eta, u.ravel(), v)
 
         draw = drawn(model)
-        rows = np.arange(piece.rows.start, piece.rows.stop)
+        rows = np.arange(chunk.rows.start, chunk.rows.stop)
         rule = self.recording and self.recording.take(np.tile(rows, count))
         scores = self.equations.at(recorded(draw.y, layout, rule), draw.alpha, draw.hints)
         if not self.with_jacobian:

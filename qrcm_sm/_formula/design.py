@@ -92,8 +92,10 @@ def _for_patsy(factor: Factor, coded: Array) -> Any:
 
 def _contrast(runs: Sequence[patsy.SubtermInfo]) -> Array | None:
     """Return patsy's row for each category, if a term is one categorical factor."""
-    (run, *more), matrices = runs, runs[0].contrast_matrices.values()
-    return next(iter(matrices)).matrix if matrices and len(run.factors) == 1 and not more else None
+    if len(runs) > 1 or len(runs[0].factors) != 1:
+        return None
+    contrast = runs[0].contrast_matrices.get(runs[0].factors[0])
+    return None if contrast is None else contrast.matrix
 
 
 @dataclass(frozen=True)
@@ -153,11 +155,12 @@ class Design:
                 data = _Coded({factor: _for_patsy(factor, coded[factor][rows]) for factor in used})
                 with np.errstate(over="ignore", invalid="ignore"):
                     (built,) = patsy.build_design_matrices([products], data, _NOTHING_MISSING)
-            for term, columns in info.term_slices.items():
-                if (contrast := _contrast(info.term_codings[term])) is not None:
-                    out[rows, columns] = contrast.take(coded[term.factors[0].factor][rows], axis=0)
+            for term, runs in info.term_codings.items():
+                own = out[rows, info.slice(term)]
+                if (contrast := _contrast(runs)) is not None:
+                    own[:] = contrast.take(coded[runs[0].factors[0].factor][rows], axis=0)
                 else:
-                    out[rows, columns] = built[:, products.slice(term)] if term.factors else 1
+                    own[:] = built[:, products.slice(term)] if term.factors else 1
 
         # patsy writes one column at a time, which is quick only while the rows stay in the cache.
         each(build, row_blocks(out))

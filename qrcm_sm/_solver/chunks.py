@@ -18,7 +18,7 @@ CACHED = 2**18
 
 
 def cached_rows(width: int) -> int:
-    """Return how many rows of a matrix to work on at a time."""
+    """Return how many rows of a matrix to take at a time. Fewer would keep threads waiting."""
     return max(8192, CACHED // width)
 
 
@@ -99,6 +99,10 @@ class Chunk:
     def sizes(self) -> Indices:
         """Rows in each cluster."""
         return np.diff(self.starts)
+
+    def spread(self, values: Array) -> Array:
+        """Give each row its cluster's row of `values`."""
+        return values.take(np.repeat(np.arange(len(self.sizes)), self.sizes), axis=0)
 
     def sums(self, values: Array, weights: Array) -> Array:
         """Return weighted sums over each cluster. For many columns this beats ``reduceat``."""

@@ -55,7 +55,7 @@ class Covariates:
         """Return coefficients, by row, as those of the stored columns."""
         if self.forward is None:
             return coef
-        return (self.forward @ coef.reshape(self.width, -1)).reshape(coef.shape)
+        return self.forward.dot(coef.reshape(self.width, -1)).reshape(coef.shape)
 
     def __matmul__(self, coef: Array) -> Array:
         return self._repeated(self.product(coef))

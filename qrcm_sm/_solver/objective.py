@@ -149,7 +149,7 @@ class Objective:
             for side, out in zip(cross, (pull, push), strict=False):
                 factor.back(factor.forward(side), out[:, part])
             for j, own in enumerate(force):
-                gradient -= own @ push[j, part]
+                gradient -= own.dot(push[j, part])
                 # With one side this is a matrix times itself, which NumPy does in half the time.
                 hessian -= cross[-1, j].T @ cross[0, j]
             sums = np.array([loss, -np.vdot(force, step) / 2, np.vdot(force, force / weight)])

@@ -99,7 +99,7 @@ class Layout:
 
     @cached_property
     def short_chunks(self) -> list[Chunk]:
-        """Units of work whose covariates, written out in full, stay in the cache."""
+        """Units of work for passes that write the covariates out in full."""
         return split_evenly(self.starts, cached_rows(self.row_level.x.width))
 
     def to_eta(self, sums: Array) -> Array:
@@ -124,7 +124,7 @@ class Layout:
     def coefs(self, eta: Array) -> list[Array]:
         """Return each level's coefficient matrix."""
         pairs = zip(self.levels, self.blocks, strict=True)
-        return [(level.span @ eta[block]).reshape(level.x.width, -1) for level, block in pairs]
+        return [level.span.dot(eta[block]).reshape(level.x.width, -1) for level, block in pairs]
 
     def new_hints(self) -> list[Hints]:
         """Return hints that start every row's search at the median."""

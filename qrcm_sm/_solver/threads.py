@@ -1,4 +1,8 @@
-"""Threads for the passes over the rows. The kernels release the GIL."""
+"""Threads for the passes over the rows.
+
+The kernels release the GIL. So do NumPy's ``dot`` and ``take``, but not ``repeat``, nor ``@`` if
+its result is short.
+"""
 
 from __future__ import annotations
 

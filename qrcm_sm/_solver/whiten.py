@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf
 
 from .._core import ranges
 from .._types import Array, Indices
@@ -81,7 +82,7 @@ def whiten(columns: Array, weights: Array) -> Whitening:
         block /= size[:, None]
         block[constants[1:]] = 0
         block *= np.sqrt(weights[rows] / total)
-        return np.asarray(np.linalg.qr(block.T, mode="r"))
+        return np.triu(dgeqrf(block.T, 64 * count, overwrite_a=True)[0][:count])
 
     factor = np.concatenate(each(triangle_of, blocks))
     kept = order[independent_columns(factor[:, order])]

@@ -62,7 +62,7 @@ class Within:
                     means.append(
                         chunk.sums(data, weights if axis is None else weights * axis) / totals
                     )
-                    fitted = np.repeat(means[-1], chunk.sizes, axis=0)
+                    fitted = chunk.spread(means[-1])
                     data -= fitted if axis is None else fitted * axis[:, None]
             data *= np.sqrt(weights)[:, None]
             return np.stack(means or [data[:0]], axis=1), triangle, data.T @ data

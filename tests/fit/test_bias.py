@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from designs import DESIGNS
 from numpy.testing import assert_allclose
+from scipy.special import ndtr
 from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
     EstimationWarning,
@@ -13,7 +14,7 @@ from statsmodels.tools.sm_exceptions import (
 from support import fit, jacobian, model, small_panel
 
 import qrcm_sm as qr
-from qrcm_sm._fit import bias_simulation, corrections, scores
+from qrcm_sm._fit import bias_simulation, corrections, scores, simulated_scores
 from qrcm_sm._fit.bias_analytic import Analytic
 from qrcm_sm._fit.serial import STRUCTURES
 from qrcm_sm._fit.simulated_scores import SimulatedScores
@@ -60,6 +61,33 @@ def test_the_simulated_jacobian_matches_differences(cv, serial, slopes, monkeypa
     at = np.r_[1.1 * truth.eta, start.params]
     expected = jacobian(lambda at: sums(at).mean, at, 1e-5)
     assert_allclose(sums(at).jacobian / 2, expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("cv", ["qnorm(v)", None])
+def test_joining_pieces_leaves_the_simulated_sums_alone(cv, monkeypatch):
+    monkeypatch.setattr(simulated_scores, "_PIECE_ROWS", 30)
+    data = small_panel(periods=9).sample(frac=0.6, random_state=0)
+    truth = fit(data, "y ~ x", weights="w", cv=cv, time="t")._analysis.truth()
+    start = truth.dependence.starting("ar1+noise")
+    equations = scores.Equations(truth.eta, 0.0, start.structure.lags)
+    # Only with the derivative is each piece a unit of work.
+    joined, apart = (
+        SimulatedScores(truth.layout, truth.gaps, equations, truth.eta, start, 4, with_jacobian)(
+            np.random.default_rng(0)
+        )
+        for with_jacobian in (False, True)
+    )
+    for name in ("total", "by_cluster", "squares"):
+        assert_allclose(getattr(joined, name), getattr(apart, name), atol=1e-10)
+
+
+@pytest.mark.parametrize("cv", ["qnorm(v)", None])
+def test_corrected_ranks_go_with_the_corrected_curves(cv):
+    data = qr.datasets.simulation1(1700, rng=0).sample(frac=1, random_state=0)
+    res = model(data, "y ~ x", cv=cv).fit(bias_correction="analytic")
+    (a, b), (c, d) = res.theta.to_numpy()
+    left = data.y - res.effects[data.id].to_numpy()
+    assert_allclose(res.u, ndtr((left - a - c * data.x) / (b + d * data.x)), atol=1e-6)
 
 
 @pytest.mark.slow

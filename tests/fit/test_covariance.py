@@ -6,6 +6,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from support import fit, jacobian, model, small_panel
 
 import qrcm_sm as qr
+from qrcm_sm._fit.covariance import pseudo_inverse
 
 
 @pytest.mark.parametrize("cv", ["qnorm(v)", None])
@@ -64,3 +65,14 @@ def test_bootstrap_counts_samples_that_lack_a_covariate(data):
 def test_the_bootstrap_of_a_cross_section_resamples_its_groups(sim1):
     built = qr.iqr("y ~ x", sim1, bu="qnorm(u)", groups="id")
     assert_allclose(built.fit(cov_type="bootstrap", rng=0).bse, built.fit().bse, rtol=0.15)
+
+
+@pytest.mark.parametrize("least", [1, 1e-6, 1e-10, 1e-300, 0])
+@pytest.mark.parametrize("rows", [4, 6])
+def test_the_quick_inverse_drops_what_pinv_drops(least, rows):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(n, 4)))[0] for n in (rows, 4))
+    sizes = np.array([3, 2, 1, least])
+    expected = right / np.where(sizes > 3e-9, sizes, np.inf) @ left.T
+    assert_allclose(pseudo_inverse(left * sizes @ right.T, 1e-9), expected, rtol=1e-7)
+    assert not pseudo_inverse(np.zeros((rows, 4)), 1e-9).any()

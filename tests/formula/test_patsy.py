@@ -98,6 +98,18 @@ def test_each_operand_of_the_grammar(operand):
     check_against_patsy(f"y ~ w + {operand}", [3])
 
 
+@pytest.mark.parametrize(
+    "terms", ["C(g, Sum) + x + C(w, Poly)", "0 + C(g) + site*x", "C(g) + site:C(w)"]
+)
+def test_a_long_matrix_is_patsys(terms):
+    data = pd.concat([DATA] * 40, ignore_index=True)
+    data["g"] = np.random.default_rng(0).integers(35, size=len(data))
+    built = qr.iqr(f"y ~ {terms}", data)
+    theirs = patsy.dmatrix(terms, data, return_type="dataframe")
+    np.testing.assert_array_equal(built.exog, theirs[built.exog_names])
+    assert built.exog.shape == theirs.shape
+
+
 @pytest.mark.parametrize("restore", [lambda model: model, lambda m: pickle.loads(pickle.dumps(m))])
 def test_design_info_rebuilds_each_level(restore):
     formula = "y ~ site*center(holed) + lag(x) + I(t^2) | ns(z, 2)"

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import growth, model
 
-from qrcm_sm._core import Rows
+from qrcm_sm._core import Rows, cluster_totals
 from qrcm_sm._solver import covariates
 
 DATA = growth(100, rho=0.3).assign(
@@ -20,6 +20,8 @@ def test_the_kernels_sums_are_kronecker_products(k, copies):
     x = rng.normal(size=(150, 9)) * np.c_[np.ones((150, 2)), rng.random((150, 7)) < 0.3]
     part = covariates.sparse.csr_matrix(x[:, 2:])
     rows = Rows(x[:, :2].copy(), part.indptr, part.indices, part.data, 7)
+    coef = rng.normal(size=(9, k))
+    assert_allclose(rows.product(coef), x @ coef, atol=1e-12)
     x = np.tile(x, (copies, 1))
     (left, right), w = rng.normal(size=(2, len(x), k)), rng.random(len(x))
     one, other = (np.einsum("ij,ik->ijk", x, h).reshape(len(x), -1) for h in (left, right))
@@ -27,6 +29,8 @@ def test_the_kernels_sums_are_kronecker_products(k, copies):
     every = (150 * np.arange(copies)[:, None] + starts[:-1]).ravel()
     assert_allclose(rows.cluster_sums(left, w, starts), np.add.reduceat(one * w[:, None], every))
     assert_allclose(rows.gram(left, right, w), one.T * w @ other, atol=1e-12)
+    totals = cluster_totals(left, w, np.append(every, len(x)))
+    assert_allclose(totals, np.add.reduceat(left * w[:, None], every))
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
@@ -63,3 +67,16 @@ def test_collinear_columns_are_whitened_in_full(term):
     built = model(DATA, f"y ~ C(t) + C(g) + {term}")
     assert built._setup.prepared.problem.layout.row_level.x.compressed is None
     assert built.fit().converged
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dummies", [0, 40])
+def test_many_blocks_of_rows_are_whitened_as_one(dummies, order):
+    rng, n = np.random.default_rng(0), 140_000
+    x = np.c_[np.ones(n), 1e6 + np.arange(n), np.eye(41)[rng.integers(41, size=n), :dummies]]
+    w = rng.uniform(0.5, 2, n)
+    whitening, white = covariates.orthonormal(np.asarray(x, order=order), w)
+    assert (white.compressed is not None) == bool(dummies)
+    white = white.array()
+    assert_allclose(white.T * w @ white / w.sum(), np.eye(x.shape[1]), atol=1e-9)
+    assert np.abs(white @ whitening.loading.T - x).max() < 1e-6

@@ -2,15 +2,19 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import model
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import qrcm_sm as qr
+from qrcm_sm._solver.chunks import split_evenly
 from qrcm_sm._solver.threads import in_order, serial_blas, thread_count
 
 
@@ -41,6 +45,44 @@ def test_threads_give_a_correction_identical_bits(monkeypatch):
     one, three = (built.fit(serial="ar1", reps=24, rng=0, n_jobs=n) for n in (1, 3))
     for name in ("params", "bse", "dependence"):
         np.testing.assert_array_equal(getattr(one, name), getattr(three, name))
+
+
+@pytest.mark.parametrize("threads", [2, 5])
+def test_each_item_is_done_once_and_comes_in_order(threads):
+    done = []
+
+    def work(item):
+        time.sleep(0.002 * (item % 3))
+        done.append((item, threading.get_ident()))
+        return -item
+
+    assert list(in_order(work, range(60), threads)) == [-item for item in range(60)]
+    items, workers = zip(*done, strict=True)
+    assert sorted(items) == list(range(60))
+    assert 1 < len(set(workers)) <= threads
+
+
+@pytest.mark.parametrize("failing", range(6))
+def test_an_error_on_any_thread_reaches_the_caller(failing):
+    before = threading.active_count()
+    with pytest.raises(ZeroDivisionError):
+        list(in_order(lambda item: time.sleep(0.002) or 1 / (item - failing), range(6), 2))
+    assert threading.active_count() <= before
+
+
+@given(st.lists(st.integers(1, 30), min_size=1, max_size=60), st.integers(1, 200))
+def test_chunks_hold_every_cluster_once_and_whole(sizes, most):
+    starts = np.append(0, np.cumsum(sizes))
+    chunks = split_evenly(starts, most)
+    assert np.concatenate([chunk.sizes for chunk in chunks]).tolist() == sizes
+    for chunk in chunks:
+        assert (chunk.rows.start + chunk.starts[:-1] == starts[chunk.clusters]).all()
+        assert chunk.starts[-1] < most + max(sizes)
+
+
+def test_two_threads_get_equal_shares():
+    chunks = split_evenly(10 * np.arange(2001), 16384)
+    assert [chunk.starts[-1] for chunk in chunks] == [10_000, 10_000]
 
 
 def test_threads_take_only_a_few_items_ahead():

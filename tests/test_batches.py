@@ -1,0 +1,103 @@
+"""Where every row's quantiles rise, the kernels work in batches. Closed forms are the oracle."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.special import ndtri
+from support import jacobian
+
+from qrcm_sm._core import Clusters, Curves, Rows
+from qrcm_sm._solver.table import tabulate
+
+
+def powers(k):
+    return lambda u: u[:, None] ** np.arange(1, k + 1)
+
+
+POWERS = {k: tabulate(powers(k), tol=1e-12).functions.kernel for k in range(1, 7)}
+NORMAL = tabulate(lambda u: np.column_stack([u**0, ndtri(u)])).functions.kernel
+SIZES = [1, 3, 63, 64, 65, 130]
+
+
+def curves(table, x, coef, weights=None, hints=None):
+    weights = np.ones(len(x)) if weights is None else weights
+    hints = np.zeros(len(x), np.intc) if hints is None else hints.astype(np.intc)
+    return Curves(table, Rows(x), coef, weights, hints)
+
+
+@pytest.mark.parametrize("k", POWERS)
+@given(seed=st.integers(0, 10**6), n=st.sampled_from(SIZES))
+def test_rows_terms_are_those_of_a_polynomial(k, seed, n):
+    rng, j = np.random.default_rng(seed), np.arange(1, k + 1)
+    a, place = rng.uniform(1, 2, (n, k)), rng.uniform(-0.2, 1.2, n)
+    # Some roots are on the edge of a cell, and some rows have none.
+    place[::5] = rng.integers(1, 16, len(place[::5])) / 16
+    u = np.clip(place, 0, 1)
+    b, inside = powers(k)(u), u == place
+    r = (a * b).sum(axis=1) + place - u
+    density = inside / (a * j * u[:, None] ** (j - 1)).sum(axis=1)
+    m = (1 - u[:, None] * b) / (j + 1) - 1 / (j + 2)
+    expected = u, r * (u - 0.5) + (a * m).sum(axis=1), density, m, density[:, None] * b
+    rows = curves(POWERS[k], a, np.eye(k), hints=rng.integers(-5, 2000, n))
+    # The second time, the hints are right.
+    for _ in range(2):
+        for found, value in zip(rows.row_terms(r), expected, strict=False):
+            assert_allclose(found, value, rtol=1e-7, atol=1e-10)
+
+
+def test_ranks_far_in_the_tails():
+    scores = np.linspace(-6, 6, 1001)
+    rows = curves(NORMAL, np.ones((1001, 1)), np.array([[2.0, 3]]))
+    assert_allclose(ndtri(rows.row_terms(2 + 3 * scores)[0]), scores, atol=1e-3)
+
+
+def panel(effects):
+    """Return clusters that are shorter and longer than a batch, and more than a batch of them."""
+    rng, sizes = np.random.default_rng(0), np.r_[1, 200, 64, np.tile([3, 4, 7], 23)]
+    starts, n = np.append(0, np.cumsum(sizes)).astype(np.intp), sizes.sum()
+    x, y = rng.uniform(1, 2, (n, 2)), 2 * rng.normal(size=n)
+    slopes, w = rng.normal(size=(effects - 1, n)), rng.uniform(0.5, 2, n)
+
+    def clusters(coef):
+        first = curves(NORMAL, x, coef[:4].reshape(2, 2), w)
+        z, each = np.ones((len(sizes), 1)), coef[4:].reshape(-1, 1, 2)
+        upper = [curves(NORMAL, z, phi, w[: len(sizes)]) for phi in each]
+        return Clusters(first, upper, y, starts, slopes)
+
+    return clusters, np.r_[0.1, 1, -0.2, 0.5, [0.1, 1.5] * effects], (effects, len(sizes))
+
+
+@pytest.mark.parametrize("effects", [1, 2, 3])
+def test_derivatives_match_differences(effects):
+    clusters, coef, shape = panel(effects)
+
+    def sweep(at):
+        return clusters(at[: len(coef)]).sweep(at[len(coef) :].reshape(shape), np.inf)
+
+    def gradient(at):
+        found = sweep(at)
+        return np.r_[found[1], found[5][1].ravel()]
+
+    at = np.r_[coef, np.random.default_rng(1).normal(0, 0.3, shape).ravel()]
+    _, _, hessian, cross, curvature, *_ = sweep(at)
+    assert_allclose(gradient(at), jacobian(lambda v: np.array(sweep(v)[0]), at, 1e-5), atol=1e-6)
+    corner, cross = np.block([[*map(np.diag, row)] for row in curvature]), np.concatenate(cross[0])
+    arrow = np.block([[hessian, cross.T], [cross, corner]])
+    assert_allclose(arrow, jacobian(gradient, at, 1e-7), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("effects", [1, 2, 3])
+def test_searches_that_end_at_different_steps_do_not_disturb_each_other(effects):
+    clusters, coef, shape = panel(effects)
+    rng = np.random.default_rng(2)
+    target = rng.uniform(-0.1, 0.1, shape)
+    start = rng.normal(size=shape) * 10.0 ** rng.integers(-2, 3, shape[1])
+    alpha = clusters(coef).solve_effects(start, target, 1e-10)
+    assert_allclose(clusters(coef).sweep(alpha, np.inf)[5][1], target, atol=1e-8)
+    # A sweep's sums must be those at the effects where each search ended.
+    solved = clusters(coef).sweep(start, 1e-3)
+    held = clusters(coef).sweep(solved[5][0], np.inf)
+    for place in (0, 1, 2, 3, 4, 7):
+        assert_allclose(solved[place], held[place], atol=1e-9)
