@@ -72,6 +72,12 @@ def whole_fit(model: Callable[[], Any], n_jobs: int = 1, **options: Any) -> qr.P
     return res
 
 
+def identical(one: Callable[[], Any], other: Callable[[], Any]) -> bool:
+    """Tell whether two fits agree in every bit."""
+    first, second = one(), other()
+    return all(getattr(first, a).equals(getattr(second, a)) for a in ("params", "bse", "effects"))
+
+
 def reference_panels() -> None:
     """Time the tests' reference panels."""
     rows = {}
@@ -104,10 +110,8 @@ def million_rows() -> None:
     data = DESIGN.generate(100_000, 10, rng=0)
     fits = {n: partial(whole_fit, partial(DESIGN.model, data), n) for n in (1, 2)}
     one, two, median = in_turns([*fits.values(), lambda: smf.quantreg("y ~ x", data).fit()], 7)
-    first, second = (fit() for fit in fits.values())
-    same = all(getattr(first, a).equals(getattr(second, a)) for a in ("params", "bse", "effects"))
     print(f"one thread: {one:.2f} s; QuantReg / ours {median / one:.2f}")
-    print(f"one thread / two: {one / two:.2f}; bit-identical: {same}")
+    print(f"one thread / two: {one / two:.2f}; bit-identical: {identical(*fits.values())}")
 
 
 def _time_and_peak(groups: int) -> tuple[float, float]:
@@ -226,7 +230,7 @@ def _against_ols(data: pd.DataFrame, **options: Any) -> float:
     one, two, ols = in_turns(works, 9)
     print(
         f"{len(data):,} rows, {options}: {one:.1f} s; ours / ols {one / ols:.2f}; "
-        f"one thread / two {one / two:.2f}"
+        f"one thread / two {one / two:.2f}; bit-identical: {identical(*works[:2])}"
     )
     return one
 

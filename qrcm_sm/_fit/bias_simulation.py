@@ -137,7 +137,7 @@ class Matcher:
             count=count,
             with_jacobian=with_jacobian,
             recording=self.recording,
-            # A single block gives joblib nothing to share out.
+            # A single block cannot be shared out whole.
             threads=thread_count(self.n_jobs or 1) if len(blocks) == 1 else 1,
         )
         runs = run_replicates(

@@ -21,8 +21,8 @@ from .simulation import Draw, recorded
 # Data sets are drawn and solved in blocks, stacked, some rows at a time.
 BLOCK = 8
 _PIECE_ROWS, _NARROW = 2048, 64
-# Steps on a single piece are so short that threads would mostly wait for the GIL.
-_JOINED = 4
+# Without the derivative, steps on one piece are so short that threads would wait for the GIL.
+_JOINED_ROWS = 8192
 _STEP, _STRETCH = 1e-5, 0.15
 
 Uniforms = list[tuple[Array, Array]]
@@ -96,10 +96,10 @@ class SimulatedScores:
         return Sums(self.count, total, np.concatenate(terms), squares, squared, jacobian)
 
     def _draws(self, rng: np.random.Generator) -> Iterator[tuple[Chunk, Uniforms]]:
-        """Yield the units of work. They are drawn in order, so that the threads do not matter."""
+        """Yield runs of pieces. Each piece is drawn in turn, so runs and threads do not matter."""
         layout, noises = self.layout, self.dependence.structure.noises
         pieces = split_clusters(layout.starts, _PIECE_ROWS)
-        parts = even_count(len(pieces), 1 if self.with_jacobian else _JOINED)
+        parts = len(pieces) if self.with_jacobian else even_count(layout.starts[-1], _JOINED_ROWS)
         for numbers in np.array_split(np.arange(len(pieces)), min(parts, len(pieces))):
             run = pieces[numbers[0] : numbers[-1] + 1]
             drawn = [
