@@ -66,7 +66,7 @@ class Layout:
     @cached_property
     def whole(self) -> Chunk:
         """All the clusters, as one chunk."""
-        return Chunk(slice(0, self.starts[-1]), slice(0, len(self.sizes)), self.starts)
+        return Chunk.of(self.starts, 0, len(self.sizes))
 
     @cached_property
     def has_slopes(self) -> Mask:

@@ -64,7 +64,7 @@ def in_order(work: Callable[[T], R], items: Iterable[T], threads: int) -> Genera
 
 def each(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Return `work` of each item, on the threads that building a model may use."""
-    return list(in_order(work, items, thread_count(None) if len(items) > 1 else 1))
+    return list(in_order(work, items, thread_count(None)))
 
 
 def added_up(work: Callable[[T], Sequence[Any]], items: Iterable[T], threads: int) -> list[Any]:
