@@ -14,10 +14,10 @@ cdef double NARROW = 1e-5
 cdef double[2] TWO_POINTS = [0.21132486540518713, 0.7886751345948129]
 
 
-cdef inline void integrals_at(const Spline* spline, double u, double* b, double* once,
+cdef inline void integrals_at(const Spline* spline, double u, int cell, double* b, double* once,
                               double* twice) noexcept nogil:
     """b(u), M(u), and the integral of M from u to 1."""
-    cdef int j, k = spline.k, cell = cell_of(spline, u)
+    cdef int j, k = spline.k
     cdef double part = u - spline.nodes[cell], t = part / cell_width(spline, cell)
     cdef const double* p = spline.poly + 4 * k * cell
     basis_at(spline, cell, t, b)
@@ -36,8 +36,12 @@ cdef void add_interval(const Spline* spline, const End* lo, const End* hi, doubl
     cdef bint narrow = width < NARROW
     cdef double* one = work
     cdef double* two = work + 3 * k
-    integrals_at(spline, lo.cdf + narrow * TWO_POINTS[0] * width, one, one + k, one + 2 * k)
-    integrals_at(spline, hi.cdf - narrow * TWO_POINTS[0] * width, two, two + k, two + 2 * k)
+    cdef double[2] u = [lo.cdf + narrow * TWO_POINTS[0] * width,
+                        hi.cdf - narrow * TWO_POINTS[0] * width]
+    cdef int cells[2]
+    cells_of(spline, u, 2, cells)
+    integrals_at(spline, u[0], cells[0], one, one + k, one + 2 * k)
+    integrals_at(spline, u[1], cells[1], two, two + k, two + 2 * k)
     out.cdf += sign * (lo.cdf + hi.cdf) / 2
     out.density += sign * (lo.density + hi.density) / 2
     for i in range(k):
@@ -54,3 +58,66 @@ cdef void add_interval(const Spline* spline, const End* lo, const End* hi, doubl
         out.m1[i] += sign * (in_lo * lo.density + in_hi * hi.density)
         for j in range(k):
             out.h2[i * k + j] += sign * (in_lo * lo.h1[j] + in_hi * hi.h1[j])
+
+
+cdef inline double as_equations(const double* h1, double* m1, double* h2,
+                                Py_ssize_t k) noexcept nogil:
+    """Give an exact row's terms the form of a censored row's: `h2` square, and a loss of NaN."""
+    cdef Py_ssize_t i, j
+    for i in reversed(range(k)):
+        for j in reversed(range(i + 1)):
+            h2[i * k + j] = h2[triangle(i, j)]
+    for i in range(k):
+        m1[i] = h1[i]
+        for j in range(i):
+            h2[j * k + i] = h2[i * k + j]
+    return NAN
+
+
+cdef double censored_cdf(Search* s, double r, const double* limits, double* density,
+                         Terms* spare) noexcept nogil:
+    """What takes the place of F. `limits` are the lower, the upper and the entry, each less y."""
+    cdef double cdf = 0, part
+    cdef int j
+    density[0] = 0
+    for j in range(3):
+        if isfinite(limits[j]):
+            cdf += (0.5 - j // 2) * point_cdf(s, r + limits[j], &part, spare)
+            density[0] += (0.5 - j // 2) * part
+        elif limits[j] > 0:
+            cdf += 0.5
+    return cdf
+
+
+cdef End end_at(Search* s, double r, double* h1, Terms* spare) noexcept nogil:
+    if not isfinite(r):
+        memset(h1, 0, sizeof(double) * s.spline.k)
+        return End(r > 0, 0, h1)
+    point_terms(s, r, spare)
+    memcpy(h1, spare.h1, sizeof(double) * s.spline.k)
+    return End(larger(0, smaller(1, spare.cdf)), spare.density, h1)
+
+
+cdef void censored_terms(Search* s, double r, const double* limits, Terms* out, Terms* spare,
+                         double* work) noexcept nogil:
+    """The terms of a row's interval or point, less those of its entry. `work` holds 8 k."""
+    cdef int i, k = s.spline.k
+    cdef const double* moment = s.spline.twice
+    cdef End lo, hi
+    if limits[0] == limits[1]:
+        point_terms(s, r, out)
+        out.loss = as_equations(out.h1, out.m1, out.h2, k)
+    else:
+        out.cdf, out.density, out.loss = 0, 0, NAN
+        memset(out.h2, 0, sizeof(double) * k * k)
+        for i in range(k):
+            out.m[i], out.h1[i], out.m1[i] = -moment[i], 0, 0
+        lo, hi = end_at(s, r + limits[0], work, spare), end_at(s, r + limits[1], work + k, spare)
+        add_interval(s.spline, &lo, &hi, 1, out, work + 2 * k)
+    if limits[2] > -INFINITY:
+        lo, hi = end_at(s, r + limits[2], work, spare), end_at(s, INFINITY, work + k, spare)
+        add_interval(s.spline, &lo, &hi, -1, out, work + 2 * k)
+        # That takes the place of the whole of (0, 1), which any other row has taken away.
+        out.cdf += 0.5
+        for i in range(k):
+            out.m[i] += moment[i]

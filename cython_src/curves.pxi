@@ -16,16 +16,15 @@ cdef class Curves:
     cdef Table table
     cdef Rows x
     cdef Gram hessian
-    cdef const double[:, ::1] coef, limits
+    cdef const double[:, ::1] limits
     cdef const double[::1] weights
     cdef int[::1] hints
-    cdef bint limited, batched
-    cdef double smoothing
+    cdef bint limited
     cdef Py_ssize_t n
     cdef int p, k
     cdef Search search
     cdef Batch batch
-    cdef Terms point       # the terms at one limit of a censored row
+    cdef Terms spare       # for the terms at one limit of a censored row
     cdef double* a         # (n, k) x' coef; the other doubles follow it
     cdef double* box       # bounds below each column of a, then above
     cdef double* work
@@ -34,7 +33,8 @@ cdef class Curves:
     cdef double* m1
     cdef double loss[BATCH]
     cdef Place* places     # (n)
-    cdef unsigned char* rising
+    cdef unsigned char* rising     # by node of the tree, as in `Search`
+    cdef unsigned char* rises      # (n) Q rises throughout
 
     def __cinit__(self, Table table not None, Rows x not None,
                   const double[:, ::1] coef not None, const double[::1] weights not None,
@@ -48,36 +48,33 @@ cdef class Curves:
         require(0 <= smoothing < INFINITY, "smoothing must be finite and not negative")
         require(limits is None or ((limits.shape[0], limits.shape[1]) == (n, 3)
                                    and not np.isnan(limits).any()), "three limits for each row")
-        self.table, self.x, self.coef = table, x, coef
+        self.table, self.x, self.weights, self.hints = table, x, weights, hints
         self.limits, self.limited = limits, limits is not None
-        self.weights, self.hints, self.smoothing = weights, hints, smoothing
         self.n, self.p, self.k, self.hessian = n, p, k, Gram(x, k, limits is None)
         self.a = <double*> malloc(sizeof(double) * k * (n + 13 + k + 3 * BATCH))
         self.places = <Place*> malloc(sizeof(Place) * n)
         self.search.roots = <Root*> malloc(sizeof(Root) * 6 * table.spline.cells)
-        self.rising = <unsigned char*> calloc(2 * table.spline.leaves, 1)
+        self.rising = <unsigned char*> calloc(2 * table.spline.leaves + n, 1)
         if not (self.a and self.places and self.search.roots and self.rising):
             raise MemoryError()
-        self.box = self.a + n * k
-        self.point.b, self.point.m = self.box + 2 * k, self.box + 3 * k
-        self.point.h1, self.work = self.box + 4 * k, self.box + 5 * k
-        self.point.h2, self.m = self.box + 13 * k, self.box + (13 + k) * k
+        self.box, self.rises = self.a + n * k, self.rising + 2 * table.spline.leaves
+        self.spare.b, self.spare.m = self.box + 2 * k, self.box + 3 * k
+        self.spare.h1, self.work = self.box + 4 * k, self.box + 5 * k
+        self.spare.h2, self.m = self.box + 13 * k, self.box + (13 + k) * k
         self.h1 = self.m + BATCH * k
         self.m1 = self.h1 + BATCH * k * self.limited
-        self.search.spline = &table.spline
-        self.search.rising = self.rising
+        self.search.spline, self.search.rising = &table.spline, self.rising
+        self.search.smoothing = smoothing
         with nogil:
             x.times(&coef[0, 0], k, self.a)
-            for copy in range(1, copies):
-                memcpy(self.a + copy * x.n * k, self.a, sizeof(double) * x.n * k)
             x.enclose(&coef[0, 0], k, self.box, self.box + k)
             finite = all_finite(self.box, 2 * k) and all_finite(&weights[0], n)
-            if finite and not self.certify(1, 0, table.spline.leaves):
-                # The rows' own box is tighter, but takes a pass over them.
-                column_ranges(self.a, x.n, k, self.box, self.box + k)
-                self.certify(1, 0, table.spline.leaves)
+            if finite:
+                certify(&table.spline, x, &coef[0, 0], self.a, self.box, self.rising, self.rises)
+            for copy in range(1, copies):
+                memcpy(self.a + copy * x.n * k, self.a, sizeof(double) * x.n * k)
+                memcpy(self.rises + copy * x.n, self.rises, x.n)
         require(finite, "x times coef, and the weights, must be finite")
-        self.batched = self.rising[1] and not smoothing and not self.limited
 
     def __dealloc__(self):
         free(self.a)
@@ -85,32 +82,24 @@ cdef class Curves:
         free(self.search.roots)
         free(self.rising)
 
-    cdef bint certify(self, int node, int lo, int span) noexcept nogil:
-        """Mark the nodes where Q rises for any x, or any a, in the box around the rows."""
-        cdef int i, p = self.p, k = self.k
-        cdef const double* centre = self.search.spline.bounds + (4 * node + 2) * k
-        cdef const double* a_box = self.box
-        cdef double by_x = 0, by_a = 0, radius = 0, slope
-        for i in range(p):
-            slope = dot(&self.coef[i, 0], centre, k)
-            by_x += smaller(slope * self.x.box[0, i], slope * self.x.box[1, i])
-        for i in range(k):
-            by_a += smaller(centre[i] * a_box[i], centre[i] * a_box[k + i])
-            radius += centre[k + i] * larger(-a_box[i], a_box[k + i])
-        if lo >= self.search.spline.cells or larger(by_x, by_a) >= radius:
-            self.rising[node] = True
-        elif span > 1:
-            self.rising[node] = (self.certify(2 * node, lo, span // 2)
-                                 & self.certify(2 * node + 1, lo + span // 2, span // 2))
-        return self.rising[node]
+    cdef inline Search* select(self, Py_ssize_t row) noexcept nogil:
+        cdef Search* s = &self.search
+        s.a, s.hint, s.rises = self.a + row * self.k, self.hints[row], self.rises[row]
+        return s
 
-    cdef inline void select(self, Py_ssize_t row) noexcept nogil:
-        self.search.a = self.a + row * self.k
-        self.search.hint = self.hints[row]
+    cdef inline bint is_censored(self, Py_ssize_t row) noexcept nogil:
+        return self.limited and (self.limits[row, 0] != self.limits[row, 1]
+                                 or self.limits[row, 2] > -INFINITY)
+
+    cdef inline bint is_batched(self, Py_ssize_t row) noexcept nogil:
+        return self.rises[row] and not self.search.smoothing and not self.is_censored(row)
 
     cdef inline void ask(self, Py_ssize_t row, double r) noexcept nogil:
         """Locate a row at r. Its place is ready after `answer`."""
         cdef Batch* b = &self.batch
+        if not self.is_batched(row):
+            self.locate(row, r)
+            return
         b.row[b.count], b.r[b.count] = row, r
         b.count += 1
         if b.count == BATCH:
@@ -120,50 +109,30 @@ cdef class Curves:
         cdef Batch* b = &self.batch
         cdef Place* place
         cdef Py_ssize_t i
-        if self.batched:
-            find_cells(self.search.spline, self.a, &self.hints[0], b)
-            solve_cells(b)
+        find_cells(self.search.spline, self.a, &self.hints[0], b)
+        solve_cells(b)
         for i in range(b.count):
-            place = self.places + b.row[i]
-            place.r = b.r[i]
-            if self.batched and is_solved(b, i):
+            if is_solved(b, i):
+                place = self.places + b.row[i]
+                place.r, self.hints[b.row[i]] = b.r[i], b.cell[i]
                 place.root = root_at(self.search.spline, b.cell[i], b.t[i], b.slope[i])
-                place.cdf, self.hints[b.row[i]] = 1 - place.root.above, b.cell[i]
+                place.cdf = 1 - place.root.above
             else:
-                place.cdf = self.locate(b.row[i], b.r[i], &place.root.density)
+                self.locate(b.row[i], b.r[i])
         b.count = 0
 
-    cdef double locate(self, Py_ssize_t row, double r, double* density) noexcept nogil:
-        """F at r, or what takes its place in a censored row."""
-        cdef double cdf = 0, total = 0, part
-        cdef int j
-        if not self.limited or (self.limits[row, 0] == self.limits[row, 1]
-                                and self.limits[row, 2] == -INFINITY):
-            return self.locate_point(row, r, density)
-        for j in range(3):
-            if isfinite(self.limits[row, j]):
-                cdf += (0.5 - j // 2) * self.locate_point(row, r + self.limits[row, j], &part)
-                total += (0.5 - j // 2) * part
-            elif self.limits[row, j] > 0:
-                cdf += 0.5
-        self.places[row].root.cell, density[0] = -1, total
-        return cdf
-
-    cdef inline double locate_point(self, Py_ssize_t row, double r, double* density) noexcept nogil:
-        """F at r. A single rising root is kept for `measure`."""
-        cdef Search* s = &self.search
-        self.places[row].root.cell = -1
-        if self.smoothing:
-            self.measure_point(row, r, &self.point)
-            density[0] = self.point.density
-            return self.point.cdf
-        self.select(row)
-        find_roots(s, r)
-        if s.count:
-            self.hints[row] = s.roots[0].cell
-        if s.count == 1 and not s.starts_above:
-            self.places[row].root = s.roots[0]
-        return share_below(s, density)
+    cdef void locate(self, Py_ssize_t row, double r) noexcept nogil:
+        """Search for a row's place by itself. A single rising root is kept for `measure`."""
+        cdef Search* s = self.select(row)
+        cdef Place* place = self.places + row
+        place.r, place.root.cell = r, -1
+        if self.is_censored(row):
+            place.cdf = censored_cdf(s, r, &self.limits[row, 0], &place.root.density, &self.spare)
+        else:
+            place.cdf = point_cdf(s, r, &place.root.density, &self.spare)
+            if s.count == 1 and not s.starts_above and not s.smoothing:
+                place.root = s.roots[0]
+        self.hints[row] = s.hint
 
     cdef void measure(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
         """Find the terms of a batch of rows, at their places."""
@@ -181,80 +150,30 @@ cdef class Curves:
     cdef inline void measure_of_length(self, Py_ssize_t first, Py_ssize_t count,
                                        Py_ssize_t k) noexcept nogil:
         cdef const Place* place
+        cdef double* h2
         cdef Py_ssize_t i
         for i in range(count):
-            place = self.places + first + i
-            if self.limited or place.root.cell < 0:
+            place, h2 = self.places + first + i, self.hessian.h + i * self.hessian.kk
+            if place.root.cell < 0:
                 self.measure_other(first + i, i)
-            else:
-                self.loss[i] = rising_terms(
-                    self.search.spline, self.a + (first + i) * k, &place.root, place.r,
-                    self.m + i * k, self.h1 + i * k, self.hessian.h + i * triangle(k, 0), k,
-                )
+                continue
+            self.loss[i] = rising_terms(self.search.spline, self.a + (first + i) * k, &place.root,
+                                        place.r, self.m + i * k, self.h1 + i * k, h2, k)
+            if self.limited:
+                self.loss[i] = as_equations(self.h1 + i * k, self.m1 + i * k, h2, k)
 
     cdef void measure_other(self, Py_ssize_t row, Py_ssize_t i) noexcept nogil:
         """Measure a row that is censored, smoothed, or without a single rising root."""
+        cdef Search* s = self.select(row)
         cdef Place* place = self.places + row
         cdef Terms out = Terms(0, 0, 0, self.m + i * self.k, self.h1 + i * self.k,
                                self.m1 + i * self.k, self.hessian.h + i * self.hessian.kk,
-                               self.point.b)
+                               self.spare.b)
         if self.limited:
-            self.measure_limits(row, place.r, &out)
+            censored_terms(s, place.r, &self.limits[row, 0], &out, &self.spare, self.work)
         else:
-            self.measure_point(row, place.r, &out)
+            point_terms(s, place.r, &out)
         place.cdf, place.root.density, self.loss[i] = out.cdf, out.density, out.loss
-
-    cdef inline void measure_point(self, Py_ssize_t row, double r, Terms* out) noexcept nogil:
-        cdef Search* s = &self.search
-        self.select(row)
-        if self.smoothing:
-            smoothed_terms(s, s.roots + 3 * s.spline.cells, r, self.smoothing, out)
-            if s.count:
-                self.hints[row] = s.roots[0].cell
-            return
-        if self.places[row].root.cell < 0:
-            find_roots(s, r)
-        else:
-            s.r, s.count, s.starts_above = r, 1, False
-            s.roots[0] = self.places[row].root
-        exact_terms(s, out)
-
-    cdef End end_at(self, Py_ssize_t row, double r, double* h1) noexcept nogil:
-        if not isfinite(r):
-            memset(h1, 0, sizeof(double) * self.k)
-            return End(r > 0, 0, h1)
-        self.measure_point(row, r, &self.point)
-        memcpy(h1, self.point.h1, sizeof(double) * self.k)
-        return End(larger(0, smaller(1, self.point.cdf)), self.point.density, h1)
-
-    cdef void measure_limits(self, Py_ssize_t row, double r, Terms* out) noexcept nogil:
-        """Add the terms of the row's interval or point, and take away those of its entry."""
-        cdef int i, j, k = self.k
-        cdef const double* limits = &self.limits[row, 0]
-        cdef const double* moment = self.search.spline.twice
-        cdef bint exact = limits[0] == limits[1]
-        cdef End lo, hi
-        if exact:
-            self.measure_point(row, r, &self.point)
-        out.cdf = self.point.cdf if exact else 0
-        out.density, out.loss = self.point.density if exact else 0, NAN
-        for i in range(k):
-            out.m[i] = self.point.m[i] if exact else -moment[i]
-            out.h1[i] = out.m1[i] = self.point.h1[i] if exact else 0
-            for j in range(k):
-                out.h2[i * k + j] = self.point.h2[triangle(i, j)] if exact else 0
-        if not exact:
-            lo = self.end_at(row, r + limits[0], self.work)
-            hi = self.end_at(row, r + limits[1], self.work + k)
-            add_interval(self.search.spline, &lo, &hi, 1, out, self.work + 2 * k)
-        if limits[2] > -INFINITY:
-            lo = self.end_at(row, r + limits[2], self.work)
-            hi = self.end_at(row, INFINITY, self.work + k)
-            add_interval(self.search.spline, &lo, &hi, -1, out, self.work + 2 * k)
-            # That takes the place of the whole of (0, 1), which any other row has taken away.
-            out.cdf += 0.5
-            for i in range(k):
-                out.m[i] += moment[i]
 
     cdef double add_rows(self, Py_ssize_t first, Py_ssize_t count, double* gradient) noexcept nogil:
         """Measure a batch, add it to the gradient and the Hessian, and return its loss."""
@@ -276,7 +195,7 @@ cdef class Curves:
                 first, count = part * BATCH, min(BATCH, self.n - part * BATCH)
                 # Outside a batch, measuring a row locates it too.
                 for row in range(first, first + count):
-                    if self.batched:
+                    if self.is_batched(row):
                         self.ask(row, r[row])
                     else:
                         self.places[row].r, self.places[row].root.cell = r[row], -1
@@ -300,6 +219,6 @@ cdef class Curves:
         cdef Py_ssize_t row
         with nogil:
             for row in range(self.n):
-                self.select(row)
-                add_falls(&self.search, 1, 0, self.search.spline.leaves, &out[row, 0])
+                if not self.rises[row]:
+                    add_falls(self.select(row), 1, 0, self.search.spline.leaves, &out[row, 0])
         return result

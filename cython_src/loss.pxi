@@ -115,10 +115,11 @@ cdef void add_band(const Search* s, const Root* start, const Root* stop, double 
             add_curvature(out, weight / (2 * delta), k)
 
 
-cdef void smoothed_terms(Search* s, Root* spare, double r, double delta,
-                         Terms* out) noexcept nogil:
+cdef void smoothed_terms(Search* s, double r, Terms* out) noexcept nogil:
     """The loss averaged over r - delta to r + delta, which has no kinks."""
     cdef Search lower = s[0]
+    cdef double delta = s.smoothing
+    cdef Root* spare = s.roots + 3 * s.spline.cells
     cdef Root start = Root(0, 0, 1, 0), end = Root(s.spline.cells - 1, 1, 0, 0)
     cdef const Root* edge
     cdef int i = 0, j = 0
@@ -145,3 +146,21 @@ cdef void smoothed_terms(Search* s, Root* spare, double r, double delta,
         inside = not inside
     if inside:
         add_band(s, &start, &end, r, delta, out)
+
+
+cdef inline void point_terms(Search* s, double r, Terms* out) noexcept nogil:
+    if s.smoothing:
+        smoothed_terms(s, r, out)
+    else:
+        find_roots(s, r)
+        exact_terms(s, out)
+
+
+cdef inline double point_cdf(Search* s, double r, double* density, Terms* spare) noexcept nogil:
+    """F at r; the density goes to the pointer."""
+    if s.smoothing:
+        smoothed_terms(s, r, spare)
+        density[0] = spare.density
+        return spare.cdf
+    find_roots(s, r)
+    return share_below(s, density)

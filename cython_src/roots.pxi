@@ -11,11 +11,13 @@ cdef struct Search:
     const Spline* spline
     const unsigned char* rising  # by tree node: Q rises there for every row
     const double* a
+    bint rises             # Q rises throughout, for this row
+    double smoothing       # the half-width over which the loss is averaged
     double r
     int hint               # the cell to try first
     bint starts_above      # Q(0) >= r; the side changes at each root
     int count
-    Root* roots            # room for three a cell
+    Root* roots            # room for three a cell, twice over
 
 
 cdef inline double gap_at_node(const Search* s, int node) noexcept nogil:
@@ -175,10 +177,12 @@ cdef inline void find_roots(Search* s, double r) noexcept nogil:
     s.count = 0
     cdef double f_lo = gap_at_node(s, 0), f_hi = gap_at_node(s, s.spline.cells)
     s.starts_above = f_lo >= 0
-    if not s.rising[1]:
+    if not s.rises:
         descend(s, 1, 0, s.spline.leaves, f_lo, f_hi)
     elif s.starts_above != (f_hi >= 0):
         monotone_root(s, 0, s.spline.cells, f_lo, f_hi)
+    if s.count:
+        s.hint = s.roots[0].cell
 
 
 cdef void add_falls(const Search* s, int node, int lo, int span, double* out) noexcept nogil:

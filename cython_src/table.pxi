@@ -48,13 +48,16 @@ cdef inline void basis_at(const Spline* spline, int cell, double t, double* b) n
         b[j] = cell_value(spline.poly + 4 * k * cell + j, k, t)
 
 
-cdef inline int cell_of(const Spline* spline, double u) noexcept nogil:
-    cdef int half, cell = 0, left = spline.cells
+cdef inline void cells_of(const Spline* spline, const double* u, Py_ssize_t count,
+                          int* cells) noexcept nogil:
+    """Find the cell of each u. The bisections go in step, so that the processor overlaps them."""
+    cdef Py_ssize_t i, half, left = spline.cells
+    memset(cells, 0, sizeof(int) * count)
     while left > 1:
         half = left >> 1
-        cell += half * (spline.nodes[cell + half] <= u)
+        for i in range(count):
+            cells[i] += half * (spline.nodes[cells[i] + half] <= u[i])
         left -= half
-    return cell
 
 
 cdef inline double cell_mean(const double* p, int k, double t) noexcept nogil:
@@ -99,19 +102,15 @@ cdef class Table:
     def values(self, const double[::1] u not None):
         """Return b(u), a row for each u, and the cell that each u lies in."""
         cdef const Spline* spline = &self.spline
-        cdef Py_ssize_t i, part, first, last, half, left, n = u.shape[0]
+        cdef Py_ssize_t i, part, first, last, n = u.shape[0]
         cdef int cell
-        arrays = np.empty((n, spline.k)), np.zeros(n, np.intc)
+        arrays = np.empty((n, spline.k)), np.empty(n, np.intc)
         cdef double[:, ::1] out = arrays[0]
         cdef int[::1] cells = arrays[1]
         with nogil:
             for part in range(batches(n)):
-                first, last, left = part * BATCH, min(n, (part + 1) * BATCH), spline.cells
-                while left > 1:
-                    half = left >> 1
-                    for i in range(first, last):
-                        cells[i] += half * (spline.nodes[cells[i] + half] <= u[i])
-                    left -= half
+                first, last = part * BATCH, min(n, (part + 1) * BATCH)
+                cells_of(spline, &u[first], last - first, &cells[first])
                 for i in range(first, last):
                     cell = cells[i]
                     basis_at(spline, cell, (u[i] - spline.nodes[cell]) / cell_width(spline, cell),

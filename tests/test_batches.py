@@ -1,4 +1,4 @@
-"""Where every row's quantiles rise, the kernels work in batches. Closed forms are the oracle."""
+"""Rows whose quantiles rise go through the kernels in batches. Closed forms are the oracle."""
 
 import numpy as np
 import pytest
@@ -45,6 +45,36 @@ def test_rows_terms_are_those_of_a_polynomial(k, seed, n):
     for _ in range(2):
         for found, value in zip(rows.row_terms(r), expected, strict=False):
             assert_allclose(found, value, rtol=1e-7, atol=1e-10)
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+@given(seed=st.integers(0, 10**6), n=st.sampled_from(SIZES), share=st.sampled_from([0.02, 0.5]))
+def test_a_row_that_dips_anywhere_is_told_from_those_that_rise(copies, seed, n, share):
+    # Q - r = (u - c)^3 - s (u - c) has the root c, and two more if s is positive.
+    rng = np.random.default_rng(seed)
+    c, dips = rng.uniform(0.02, 0.98, n), rng.random(n) < share
+    s = np.where(dips, 1, -1) * rng.uniform(0.003, 0.015, n) ** 2
+    a = np.column_stack([3 * c**2 - s, -3 * c, np.ones(n)])
+    rows = curves(POWERS[3], a, np.eye(3), np.ones(copies * n), np.zeros(copies * n))
+    c, s, dips = np.tile([c, s, dips], copies)
+    cdf, _, density, *_ = rows.row_terms(c**3 - s * c)
+    assert_allclose(cdf, c, atol=1e-7)
+    assert_allclose(density, (1 + dips) / np.abs(s), rtol=1e-4)
+    assert_allclose(rows.falls()[:, 0], 2 * np.sqrt(dips * s / 3), atol=1e-8)
+
+
+@pytest.mark.parametrize("n", SIZES)
+def test_exact_rows_among_censored_ones(n):
+    rng = np.random.default_rng(0)
+    a, u, cut = rng.uniform(1, 2, (n, 1)), rng.uniform(0.1, 0.9, n), np.arange(n) % 3 == 1
+    limits = np.column_stack([np.zeros(n), np.where(cut, np.inf, 0), np.full(n, -np.inf)])
+    rows = Curves(POWERS[1], Rows(a), np.eye(1), np.ones(n), np.zeros(n, np.intc), 0, limits)
+    cdf, loss, _, m, _, m1 = rows.row_terms(a[:, 0] * u)
+    # With b(u) = u, m is 1/6 - u^2/2. A censored row has its mean over (u, 1).
+    assert_allclose(cdf, np.where(cut, (1 + u) / 2, u))
+    assert_allclose(m[:, 0], np.where(cut, -(u + u**2) / 6, 1 / 6 - u**2 / 2))
+    assert_allclose(m1[:, 0] * a[:, 0], np.where(cut, (1 + 2 * u) / 6, u))
+    assert np.isnan(loss).all()
 
 
 def test_ranks_far_in_the_tails():
