@@ -160,7 +160,7 @@ class Matcher:
 
         def equations(x: Array) -> Linear:
             sums = pilot(x)
-            slopes = sums.jacobian / sums.count @ self._slopes(space, x)
+            slopes = space.times(sums.jacobian / sums.count, self._slopes(space, x))
             return Linear(weight @ (sums.mean - target), weight @ slopes)
 
         everything, target = pilot(x), observed
@@ -220,25 +220,28 @@ class Matcher:
         """Linearise the solution in the sample's (g, s). A parameter on its bound stays there."""
         free, size = np.r_[np.ones(len(space.start), bool), ~on_bound], len(space.origin)
         slopes, jacobian = self._slopes(space, found.x)[:, free], sums.jacobian / sums.count
+        along = pseudo_inverse(weight @ space.times(jacobian, slopes), 1e-9) @ weight
+        solved = space.times(along.T, slopes.T).T
+        if not space.stretches:
+            return solved
         carried = np.zeros(jacobian.T.shape)
         carried[:size, :size] = space.carried(found.x) @ self._to_estimate
-        solved = slopes @ pseudo_inverse(weight @ jacobian @ slopes, 1e-9) @ weight
         return carried + solved @ (np.eye(len(jacobian)) - jacobian @ carried)
 
     def _is_unstable(self, match: Match, sums: Sums) -> bool:
         """Tell whether a root is near a fold of the equations, where errors grow without limit."""
         size, noise = len(self.point.eta), sums.noise
+        moves = self._to_estimate, match.influence[:size]
 
-        def errors(rows: Array) -> tuple[Array, Array]:
-            plain, corrected = rows @ self._to_estimate, rows @ match.influence[:size]
+        def errors(plain: Array, corrected: Array) -> tuple[Array, Array]:
             variances = (plain @ noise[:size, :size] * plain, corrected @ noise * corrected)
             return np.sqrt(variances[0].sum(axis=1)), np.sqrt(variances[1].sum(axis=1))
 
         # In these units the residuals are near one, so a small error is harmless at any ratio.
-        before, after = errors(median_slopes(self.problem.layout))
+        before, after = errors(*map(median_slopes(self.problem.layout).dot, moves))
         if (after > np.maximum(8 * before, 0.25)).any():
             return True
-        before, after = errors(np.eye(size))
+        before, after = errors(*moves)
         return bool((after > np.maximum(25 * before, 1)).any())
 
 
@@ -246,7 +249,7 @@ def _weight(sums: Sums, space: Space) -> Array:
     """Return what takes (g, s) to the equations in use: uncorrelated, and in standard errors."""
     size, count = space.axes.shape
     used = block_diag(space.axes.T, np.eye(len(sums.squares) - size))
-    covariance = used @ sums.noise @ used.T
+    covariance = space.times(space.times(sums.noise, used.T).T, used.T)
     ridge = 1e-3 * np.diag(covariance) + 1e-9 * np.diag(covariance).mean() + 1e-100
     weight = solve_triangular(np.linalg.cholesky(covariance + np.diag(ridge)), used, lower=True)
     weight[:count] *= _PRIORITY

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetri
 
 from .._solver.chunks import Chunk, outer_rows
 from .._solver.objective import Objective, Point
@@ -47,9 +47,12 @@ def chunk_terms(
 
 def pseudo_inverse(matrix: Array, cutoff: float, hermitian: bool = False) -> Array:
     """Return ``pinv``, without its slow decomposition where no singular value is near `cutoff`."""
-    with suppress(np.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
-        inverse = np.linalg.inv(matrix)
-        if np.linalg.norm(matrix) * np.linalg.norm(inverse) < min(0.1 / cutoff, 1e10):
+    if len(matrix) == matrix.shape[1]:
+        # NumPy's inv solves for the identity instead, which takes half as long again.
+        inverse, singular = dgetri(*dgetrf(matrix)[:2], lwork=64 * len(matrix))
+        with np.errstate(over="ignore", invalid="ignore"):
+            condition = np.linalg.norm(matrix) * np.linalg.norm(inverse)
+        if not singular and condition < min(0.1 / cutoff, 1e10):
             return inverse
     return np.linalg.pinv(matrix, cutoff, hermitian)
 
@@ -105,7 +108,7 @@ def influence(
 ) -> Influence:
     """Pass over the rows once more, at the solution. `by_cluster` asks for `Influence.moves`."""
     layout, first, cells = objective.layout, objective.layout.row_level, point.pull.shape[2]
-    bread = layout.to_eta(np.eye(cells)) @ -inverse_hessian(layout, point).T
+    bread = layout.to_cells(-inverse_hessian(layout, point).T)
     if layout.location is not None:
         # A constant that is the mean of some effects shares their sampling error.
         bread = np.vstack([bread, layout.location])

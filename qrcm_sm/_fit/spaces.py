@@ -27,14 +27,19 @@ class Space:
     """The axes that have a lower bound, each with the place of the level whose spread it is."""
     stretches: tuple[Array, ...] = ()
     """If it has only the spreads: for the first axes, the maps that made them from the estimate."""
+    plain: int = 0
+    """How many of the first axes are those of `eta` itself."""
+
+    def times(self, matrix: Array, axes: Array) -> Array:
+        """Return ``matrix @ axes``, where those start with the same identity as the space's."""
+        first = self.plain
+        return np.hstack([matrix[:, :first], matrix[:, first:] @ axes[first:, first:]])
 
     def carried(self, x: Array) -> Array:
         """Return how the point at `x` follows a change in the estimate, with its stretches held."""
-        identity = np.eye(len(self.origin))
-        if not self.stretches:
-            return 0 * identity
         factors = zip(x, self.start, self.stretches, strict=False)
-        return identity + sum((now / before - 1) * stretch for now, before, stretch in factors)
+        changes = ((now / before - 1) * stretch for now, before, stretch in factors)
+        return sum(changes, np.eye(len(self.origin)))
 
 
 def whole_space(layout: Layout, eta: Array) -> Space:
@@ -49,7 +54,7 @@ def whole_space(layout: Layout, eta: Array) -> Space:
         lower[block.start] = min(size, _LEAST_SPREAD * size)
     axes = block_diag(*blocks)
     spreads = {block.start: place for place, block in enumerate(layout.blocks) if place}
-    return Space(0 * eta, axes, eta @ axes, lower, spreads)
+    return Space(0 * eta, axes, eta @ axes, lower, spreads, plain=layout.split)
 
 
 def spreads_only(layout: Layout, eta: Array) -> Space:
