@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
+from .chunks import Chunk
 from .level import Level
 from .problem import Layout
+from .threads import each
 from .within import Within
 
 _GRID = (np.arange(40) + 0.5) / 40
@@ -42,12 +44,18 @@ def least_squares_start(layout: Layout, y: Array, within: Within) -> Start:
     first, products = layout.row_level, within.products
     slope = _solve(products[:-1, :-1], products[:-1, -1])
     left = within.means @ np.append(-slope, 1)
-    alpha, residuals = within.effects(left), y - first.x @ slope
-    if layout.has_effects:
-        residuals -= layout.to_rows(alpha, layout.whole)
-        # Rows that their own effects fit exactly would understate the spread.
-        if not (spare := layout.sizes > within.identified.sum(axis=0)).all():
-            residuals = residuals[np.repeat(spare, layout.sizes)]
+    alpha = within.effects(left)
+
+    def work(chunk: Chunk) -> Array:
+        rest = y[chunk.rows] - first.x.product(slope, chunk.rows)
+        return (
+            rest - layout.to_rows(alpha[:, chunk.clusters], chunk) if layout.has_effects else rest
+        )
+
+    residuals = np.concatenate(each(work, layout.short_chunks))
+    # Rows that their own effects fit exactly would understate the spread.
+    if layout.has_effects and not (spare := layout.sizes > within.identified.sum(axis=0)).all():
+        residuals = residuals[np.repeat(spare, layout.sizes)]
     unit = float(np.abs(residuals).mean()) or 1.0
     others = []
     if layout.effect_levels:

@@ -67,7 +67,8 @@ def _by_column(block: Array, centre: Array) -> Array:
 def whiten(columns: Array, weights: Array) -> Whitening:
     """Find columns with the same span whose weighted mean products are the identity."""
     count, total, blocks = columns.shape[1], weights.sum(), row_blocks(columns)
-    lo, hi = ranges(np.vstack([ranges(np.ascontiguousarray(columns[rows])) for rows in blocks]))
+    ends = each(lambda rows: ranges(np.ascontiguousarray(columns[rows])), blocks)
+    lo, hi = ranges(np.vstack(ends))
     order, centre = np.arange(count), np.zeros(count)
     constants = np.flatnonzero((hi - lo <= 4e-16 * np.abs(hi)) & (hi != 0))
     # Exact powers of two, which keep squares from overflowing in any units.
