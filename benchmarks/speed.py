@@ -146,19 +146,22 @@ def shapes() -> None:
     crossing = base.assign(
         x=x, y=base.y - base.x + 9 * np.maximum(x, 0) ** 2 * rng.normal(size=len(x))
     )
+    top = f"censored(y, upper={base.y.quantile(0.85)}) ~ x | z"
     models = {
         "simulation 1": partial(DESIGN.model, base),
         "a random slope": partial(DESIGN.model, base, re_formula="x"),
         "30 covariates, 6 functions": partial(qr.iqrL, formula, wide, "id", bu="slp(u, 5)"),
         "10 clusters of 100,000": partial(DESIGN.model, DESIGN.generate(10, 100_000, rng=0)),
         "500,000 clusters of 2": partial(DESIGN.model, DESIGN.generate(500_000, 2, rng=0)),
+        "the default basis": partial(qr.iqrL, "y ~ x | z", base, "id"),
+        "15% top-coded": partial(qr.iqrL, top, base, "id", eval_env={"censored": qr.censored}),
         "many rows cross": partial(qr.iqrL, "y ~ x | z", crossing, "id"),
     }
-    rows = {}
-    for name, model in models.items():
-        res = whole_fit(model)
-        per_row = seconds(partial(whole_fit, model), 1) / res.nobs
-        rows[name] = res.nobs, res.iterations, res.crossing().rows.crosses.mean(), 1e6 * per_row
+    rows, works = {}, {name: partial(whole_fit, model) for name, model in models.items()}
+    for (name, work), taken in zip(works.items(), in_turns([*works.values()], 3), strict=True):
+        res = work()
+        crossing_share = res.crossing().rows.crosses.mean()
+        rows[name] = res.nobs, res.iterations, crossing_share, 1e6 * taken / res.nobs
     table = pd.DataFrame(rows, ["rows", "iterations", "share crossing", "µs a row"]).T
     table["/ simulation 1"] = table["µs a row"] / table["µs a row"].iloc[0]
     print(table.round(2).to_string())
@@ -227,7 +230,8 @@ def _against_ols(data: pd.DataFrame, **options: Any) -> float:
     model = partial(qr.iqrL, WIDE, data, "id")
     works = [partial(whole_fit, model, n, **options) for n in (1, 2)]
     works.append(lambda: smf.ols(WIDE, data).fit(**clustered).bse)
-    one, two, ols = in_turns(works, 9)
+    # On shared cores, one turn's ratio of threads has a standard deviation of about 0.1.
+    one, two, ols = in_turns(works, 21)
     print(
         f"{len(data):,} rows, {options}: {one:.1f} s; ours / ols {one / ols:.2f}; "
         f"one thread / two {one / two:.2f}; bit-identical: {identical(*works[:2])}"

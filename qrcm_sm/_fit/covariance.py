@@ -47,7 +47,7 @@ def chunk_terms(
 
 def pseudo_inverse(matrix: Array, cutoff: float, hermitian: bool = False) -> Array:
     """Return ``pinv``, without its slow decomposition where no singular value is near `cutoff`."""
-    if len(matrix) == matrix.shape[1]:
+    if 0 < len(matrix) == matrix.shape[1]:
         # NumPy's inv solves for the identity instead, which takes half as long again.
         inverse, singular = dgetri(*dgetrf(matrix)[:2], lwork=64 * len(matrix))
         with np.errstate(over="ignore", invalid="ignore"):
