@@ -48,9 +48,9 @@ def least_squares_start(layout: Layout, y: Array, within: Within) -> Start:
 
     def work(chunk: Chunk) -> Array:
         rest = y[chunk.rows] - first.x.product(slope, chunk.rows)
-        return (
-            rest - layout.to_rows(alpha[:, chunk.clusters], chunk) if layout.has_effects else rest
-        )
+        if layout.has_effects:
+            rest -= layout.to_rows(alpha[:, chunk.clusters], chunk)
+        return rest
 
     residuals = np.concatenate(each(work, layout.short_chunks))
     # Rows that their own effects fit exactly would understate the spread.
