@@ -40,7 +40,7 @@ cdef class Clusters:
         return require((values.shape[0], values.shape[1]) == (self.d, self.count)
                        and np.isfinite(values).all(), "one finite value for each effect")
 
-    cdef inline void ask(self, Py_ssize_t i, const Effect* e, int d) noexcept nogil:
+    cdef inline void ask(self, Py_ssize_t i, const Effect* e, int d, bint early) noexcept nogil:
         """Have a cluster's rows located at y less the effects, and its effects at level 2."""
         cdef Py_ssize_t row
         cdef double r
@@ -49,9 +49,15 @@ cdef class Clusters:
             r = self.y[row] - e.alpha[0]
             for j in range(1, d):
                 r -= self.slopes[j - 1, row] * e.alpha[j]
-            self.first.ask(row, r)
+            self.first.ask(row, r, early)
         for j in range(self.penalised):
-            (<Curves> self.levels[j]).ask(i, e.alpha[j])
+            (<Curves> self.levels[j]).ask(i, e.alpha[j], early)
+
+    cdef inline void answer(self) noexcept nogil:
+        cdef int j
+        self.first.answer()
+        for j in range(self.penalised):
+            (<Curves> self.levels[j]).answer()
 
     cdef inline void evaluate(self, Py_ssize_t i, Effect* out, int d) noexcept nogil:
         """Sum a located cluster's gradient and curvature in its effects."""
@@ -89,7 +95,7 @@ cdef class Clusters:
 
     cdef void solve(self, Py_ssize_t first, Py_ssize_t count, double tol, double reach,
                     bint bisect) noexcept nogil:
-        """Move a batch's effects until each gradient is its target, unless `tol` is infinite."""
+        """Move a batch's effects until each gradient is its target."""
         # Given the constant, the compiler drops the loops over effects.
         if self.d == 1:
             self.search(first, count, 1, tol, reach, bisect)
@@ -101,27 +107,30 @@ cdef class Clusters:
         cdef Py_ssize_t unsolved[BATCH]
         cdef Py_ssize_t i, at, before
         cdef Progress* p
-        cdef int j
         for i in range(count):
             p, unsolved[i] = self.batch + i, i
             p.reach, p.best, p.attempt, p.kinks = reach, INFINITY, 0, 0
         while count:
             for at in range(count):
-                self.ask(first + unsolved[at], &self.batch[unsolved[at]].e, d)
-            self.first.answer()
-            for j in range(self.penalised):
-                (<Curves> self.levels[j]).answer()
+                self.ask(first + unsolved[at], &self.batch[unsolved[at]].e, d, True)
+            self.answer()
             before, count = count, 0
             for at in range(before):
                 i = unsolved[at]
                 p = self.batch + i
                 self.evaluate(first + i, &p.e, d)
-                if tol == INFINITY:
-                    memset(self.left[i], 0, sizeof(double) * d)
-                elif advance(p, d, tol, bisect):
+                if advance(p, d, tol, bisect):
                     unsolved[count], count = i, count + 1
                 else:
                     last_step(&p.e, p.target, tol, d, self.left[i])
+
+    cdef void hold(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+        """Leave a batch's effects as they are. Its rows' roots then need finding only once."""
+        cdef Py_ssize_t i
+        for i in range(count):
+            self.ask(first + i, &self.batch[i].e, self.d, False)
+            memset(self.left[i], 0, sizeof(double) * self.d)
+        self.answer()
 
     cdef double add_rows(self, Py_ssize_t first, Py_ssize_t count, double* gradient,
                          double[:, :, :, ::1] cross) noexcept nogil:
@@ -214,20 +223,25 @@ cdef class Clusters:
         cdef double[:, :, :, ::1] cross = arrays[2]
         cdef double[:, :, ::1] curvature = arrays[3], out = arrays[4]
         cdef double loss = 0
-        cdef const Effect* e
+        cdef Effect* e
         with nogil:
             for part in range(batches(self.count)):
                 first, count = part * BATCH, min(BATCH, self.count - part * BATCH)
                 for i in range(count):
                     for j in range(d):
                         self.batch[i].e.alpha[j], self.batch[i].target[j] = start[j, first + i], 0
-                self.solve(first, count, tol, 1, False)
+                if tol == INFINITY:
+                    self.hold(first, count)
+                else:
+                    self.solve(first, count, tol, 1, False)
                 loss += self.add_rows(first, count, &gradient[0], cross)
                 for j in range(self.penalised):
                     loss += self.add_effects(<Curves> self.levels[j], j, first, count, places[j],
                                              &gradient[0], cross)
                 for i in range(first, first + count):
                     e = &self.batch[i - first].e
+                    if tol == INFINITY:
+                        self.evaluate(i, e, d)
                     weight[i] = e.weight
                     for j in range(d):
                         out[0, j, i], out[1, j, i] = e.alpha[j], e.gradient[j]

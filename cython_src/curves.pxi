@@ -94,16 +94,18 @@ cdef class Curves:
     cdef inline bint is_batched(self, Py_ssize_t row) noexcept nogil:
         return self.rises[row] and not self.search.smoothing and not self.is_censored(row)
 
-    cdef inline void ask(self, Py_ssize_t row, double r) noexcept nogil:
-        """Locate a row at r. Its place is ready after `answer`."""
+    cdef inline void ask(self, Py_ssize_t row, double r, bint early) noexcept nogil:
+        """Put a row at r. Its place is ready after `answer` if `early`, or else after `measure`."""
         cdef Batch* b = &self.batch
-        if not self.is_batched(row):
+        if self.is_batched(row):
+            b.row[b.count], b.r[b.count] = row, r
+            b.count += 1
+            if b.count == BATCH:
+                self.answer()
+        elif early:
             self.locate(row, r)
-            return
-        b.row[b.count], b.r[b.count] = row, r
-        b.count += 1
-        if b.count == BATCH:
-            self.answer()
+        else:
+            self.places[row].r, self.places[row].root.cell = r, -1
 
     cdef void answer(self) noexcept nogil:
         cdef Batch* b = &self.batch
@@ -174,6 +176,7 @@ cdef class Curves:
         else:
             point_terms(s, place.r, &out)
         place.cdf, place.root.density, self.loss[i] = out.cdf, out.density, out.loss
+        self.hints[row] = s.hint
 
     cdef double add_rows(self, Py_ssize_t first, Py_ssize_t count, double* gradient) noexcept nogil:
         """Measure a batch, add it to the gradient and the Hessian, and return its loss."""
@@ -193,12 +196,8 @@ cdef class Curves:
         with nogil:
             for part in range(batches(self.n)):
                 first, count = part * BATCH, min(BATCH, self.n - part * BATCH)
-                # Outside a batch, measuring a row locates it too.
                 for row in range(first, first + count):
-                    if self.is_batched(row):
-                        self.ask(row, r[row])
-                    else:
-                        self.places[row].r, self.places[row].root.cell = r[row], -1
+                    self.ask(row, r[row], False)
                 self.answer()
                 self.measure(first, count)
                 for row in range(first, first + count):
