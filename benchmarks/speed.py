@@ -13,6 +13,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import timeit
 import warnings
 from collections.abc import Callable
@@ -60,6 +61,12 @@ def r_seconds(case: dict[str, Any], *replicates: str, rows: pd.DataFrame | None 
 def in_turns(works: list[Callable[[], Any]], repeat: int) -> np.ndarray:
     """Return median times, taken in turns so that a change in the load falls on all alike."""
     return np.median([[seconds(work, 1) for work in works] for _ in range(repeat)], axis=0)
+
+
+def busy_cores(work: Callable[[], Any]) -> float:
+    """Return processor time over elapsed time. Cores that slow each other do not lower it."""
+    turns = [(time.process_time(), seconds(work, 1), time.process_time()) for _ in range(5)]
+    return float(np.median([(end - start) / elapsed for start, elapsed, end in turns]))
 
 
 def whole_fit(model: Callable[[], Any], n_jobs: int = 1, **options: Any) -> qr.PanelQRCMResults:
@@ -234,7 +241,8 @@ def _against_ols(data: pd.DataFrame, **options: Any) -> float:
     one, two, ols = in_turns(works, 21)
     print(
         f"{len(data):,} rows, {options}: {one:.1f} s; ours / ols {one / ols:.2f}; "
-        f"one thread / two {one / two:.2f}; bit-identical: {identical(*works[:2])}"
+        f"one thread / two {one / two:.2f}, with {busy_cores(works[1]):.2f} cores busy; "
+        f"bit-identical: {identical(*works[:2])}"
     )
     return one
 
