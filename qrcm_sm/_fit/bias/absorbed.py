@@ -52,7 +52,7 @@ class _Terms(EquationTerms):
             found[:, size : size + more.shape[1]] += more
         return found
 
-    def derivative(self, basis: Array, dy: Array, rates: RowTerms | None = None) -> Array:
+    def _derivative(self, basis: Array, dy: Array, rates: RowTerms | None = None) -> Array:
         """Return the change in the sum of (g, s): that of y, less that of the absorbed effects."""
         layout, level, ways = self.layout, self.layout.row_level, self.objective.ways
         curvatures, extra = level.weights * self.rows.density, RIDGE * ways.totals(level.weights)
@@ -62,7 +62,7 @@ class _Terms(EquationTerms):
         own = np.concatenate([level.x.kernel().code_sums(basis, curvatures, *way) for way in each])
         right = np.hstack([own @ level.cells, ways.totals(dy * curvatures[:, None])])
         moves = Elimination(ways, curvatures, extra).solve(right, 1e-4)
-        both = super().derivative(basis, np.hstack([dy, ways.absorbed(moves[ways.split :])]))
+        both = super()._derivative(basis, np.hstack([dy, ways.absorbed(moves[ways.split :])]))
         change = np.subtract(*np.split(both, 2, axis=1))
         if (mean_jacobian := self.absorbed.part.mean_jacobian) is not None:
             mean = layout.counts[0] * self.objective.shares @ moves

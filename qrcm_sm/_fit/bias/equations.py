@@ -134,12 +134,29 @@ class EquationTerms:
         change[: layout.split] -= level.span.T @ (own.T @ dy)
         return change
 
-    def derivative(self, basis: Array, dy: Array, rates: RowTerms | None = None) -> Array:
+    def derivative(self, bases: list[Array], dy: Array, rates: RowTerms | None = None) -> Array:
         """Return the change in the sum of (g, s) as y changes.
 
-        It changes first with each parameter of level 1, at whose ranks the functions are `basis`,
+        It changes first with each parameter in `eta`, where each level's functions are at `bases`,
         and then by each column of `dy`. A censored row's terms follow y at the `rates`.
         """
+        layout, columns = self.layout, []
+        factors = (1.0, *layout.slopes[:, :, None])
+        for w, level, basis in zip(factors, layout.effect_levels, bases[1:], strict=False):
+            by_subject = outer_rows(level.x.array(), basis) @ level.span
+            columns.append(w * np.repeat(by_subject, layout.sizes, 0))
+        return self._derivative(bases[0], np.hstack([*columns, dy]), rates)
+
+    def in_estimate(self) -> Array:
+        """Return the derivative of the sum of (g, s) in the estimate at which they are taken.
+
+        To a rank, a rise in the fitted quantiles is the same as a fall in the response.
+        """
+        bases = [one.h1 / (one.density[:, None] + 1e-100) for one in (self.rows, *self.effects)]
+        return -self.derivative(bases, np.empty((len(bases[0]), 0)))
+
+    def _derivative(self, basis: Array, dy: Array, rates: RowTerms | None = None) -> Array:
+        """Return `derivative` for level 1's parameters, and then for the columns of `dy`."""
         layout, level, rates = self.layout, self.layout.row_level, rates or self.rows
         whole, x, force = layout.whole, level.x.kernel(), level.weights * (rates.density + 1e-100)
         # Until the end, level 1's columns are the kernels' cells.

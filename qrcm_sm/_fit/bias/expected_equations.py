@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._solver.arrays import outer_rows
 from ..._solver.chunks import Chunk, even_count, split_subjects
 from ..._solver.objective import Objective
 from ..._solver.problem import Layout
@@ -93,6 +92,14 @@ class SimulatedEquations:
         total, squared = to_equations(layout, total[None])[0], self.count * bool(squares.ndim)
         return Sums(self.count, total, np.concatenate(terms), squares, squared, jacobian)
 
+    def in_estimate(self, rng: np.random.Generator) -> Array:
+        """Return the derivative of the same data sets' mean in the estimate."""
+
+        def work(run: tuple[Chunk, Uniforms]) -> list[Array]:
+            return [self._terms(*run, with_jacobian=False)[0].in_estimate()]
+
+        return added_up(work, self._draws(rng), self.threads)[0] / self.count
+
     def _draws(self, rng: np.random.Generator) -> Iterator[tuple[Chunk, Uniforms]]:
         """Yield runs of pieces. Each piece is drawn in turn, so runs and threads do not matter."""
         layout, noises = self.layout, self.dependence.structure.noises
@@ -116,7 +123,7 @@ class SimulatedEquations:
 
         The first comes in a list, so that adding up the chunks joins them.
         """
-        terms, slopes = self._terms(*work)
+        terms, slopes = self._terms(*work, self.with_jacobian)
         summed = terms.by_subject(summed=True)
         # In a wide model the squares cost more than the draws, and the first blocks' will do.
         if not self.with_jacobian and summed.shape[1] > _NARROW:
@@ -127,7 +134,9 @@ class SimulatedEquations:
         squares = centred.T @ centred * (self.count / (self.count - 1))
         return [summed], summed.sum(axis=0), squares, slopes
 
-    def _terms(self, chunk: Chunk, uniforms: Uniforms) -> tuple[EquationTerms, Array]:
+    def _terms(
+        self, chunk: Chunk, uniforms: Uniforms, with_jacobian: bool
+    ) -> tuple[EquationTerms, Array]:
         """Return the stacked data sets' terms, and the derivative of their sum."""
         layout, gaps = self.layout.stacked(chunk, self.count), self.gaps[chunk.rows]
         count, model = self.count, self.dependence
@@ -144,17 +153,13 @@ class SimulatedEquations:
         rows = np.arange(chunk.rows.start, chunk.rows.stop)
         rule = self.recording and self.recording.take(np.tile(rows, count))
         terms = self.equations.at(recorded(draw.y, layout, rule), draw.alpha, draw.hints)
-        if not self.with_jacobian:
+        if not with_jacobian:
             return terms, np.zeros(())
-        dy, factors = [np.empty((len(draw.y), 0))], (1.0, *layout.slopes[:, :, None])
-        for w, level, basis in zip(factors, layout.effect_levels, draw.bases[1:], strict=False):
-            dy.append(
-                w * np.repeat(outer_rows(level.x.array(), basis) @ level.span, layout.sizes, 0)
-            )
+        dy = [np.empty((len(draw.y), 0))]
         for step in _STEP * np.eye(len(model.params)):
             dy.append((drawn(model.with_params(model.params + step)).y - draw.y)[:, None] / _STEP)
         rates = self._rates(draw, terms, rule) if rule else None
-        return terms, terms.derivative(draw.bases[0], np.hstack(dy), rates)
+        return terms, terms.derivative(draw.bases, np.hstack(dy), rates)
 
     def _rates(self, draw: Draw, terms: EquationTerms, rule: Recording) -> RowTerms:
         """Return how a censored row's terms follow its true value, over a stretch of it.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,27 +30,35 @@ class ForwardEquations:
     threads: int = 1
 
     def __call__(self, rng: np.random.Generator) -> Sums:
-        pieces = split_subjects(self.model.problem.layout.starts, _PIECE_ROWS)
-
-        def ranks(size: int) -> Array:
-            return stratified(rng.random((2, 1, size, self.count)))
-
-        work = (
-            (piece, ranks(self.model.chunk_of(piece.subjects).starts[-1]), ranks(len(piece.sizes)))
-            for piece in pieces
-        )
-        terms, squares, jacobian = added_up(self._sums, work, self.threads)
+        terms, squares, jacobian = added_up(self._sums, self._draws(rng), self.threads)
         by_subject = np.concatenate(terms)
         return Sums(self.count, by_subject.sum(axis=0), by_subject, squares, self.count, jacobian)
 
-    def _sums(self, work: tuple[Chunk, Array, Array]) -> tuple[list[Array], Array, Array]:
-        """Return a chunk's g by subject, their squares, and the derivative of their sum."""
-        chunk, u, v = work
-        drawn = self.model.draw(self.eta, chunk.subjects, u[0], v.reshape(1, -1))
+    def in_estimate(self, rng: np.random.Generator) -> Array:
+        """Return the derivative of the same data sets' mean in the estimate."""
+
+        def work(piece: tuple[Chunk, Array, Array]) -> list[Array]:
+            return [self._terms(*piece)[1].in_estimate()]
+
+        return added_up(work, self._draws(rng), self.threads)[0] / self.count
+
+    def _draws(self, rng: np.random.Generator) -> Iterator[tuple[Chunk, Array, Array]]:
+        """Yield each piece of the subjects, with the ranks of its rows and of its effects."""
+        for piece in split_subjects(self.model.problem.layout.starts, _PIECE_ROWS):
+            sizes = self.model.chunk_of(piece.subjects).starts[-1], len(piece.sizes)
+            u, v = (stratified(rng.random((2, 1, size, self.count))) for size in sizes)
+            yield piece, u[0], v.reshape(1, -1)
+
+    def _terms(self, chunk: Chunk, u: Array, v: Array) -> tuple[Drawn, EquationTerms]:
+        drawn = self.model.draw(self.eta, chunk.subjects, u, v)
         problem, (rows, effects) = self.model.to_fit(drawn, chunk), drawn.draw.hints
         hints = [drawn.fitted(rows.reshape(self.count, -1)).ravel(), effects]
-        terms = self.equations.at(problem, drawn.draw.alpha, hints)
-        each = to_equations(problem.layout, terms.by_subject())
+        return drawn, self.equations.at(problem, drawn.draw.alpha, hints)
+
+    def _sums(self, work: tuple[Chunk, Array, Array]) -> tuple[list[Array], Array, Array]:
+        """Return a chunk's g by subject, their squares, and the derivative of their sum."""
+        chunk, (drawn, terms) = work[0], self._terms(*work)
+        each = to_equations(terms.layout, terms.by_subject())
         each = each.reshape(self.count, len(chunk.sizes), -1)
         centred = (each - each.mean(axis=0)).reshape(-1, each.shape[-1])
         squares = centred.T @ centred * (self.count / (self.count - 1))

@@ -9,26 +9,22 @@ bound. docs/algorithm.md has the details.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
-from ..._solver.bounded import Linear, least_squares
 from ..._solver.objective import Objective, Point
-from ..._solver.threads import thread_count
 from ..._types import Array
-from ..resampling.replicates import run_replicates
+from ..covariance.inverse import pseudo_inverse
 from ..simulate.dynamic import DynamicProblem
 from .curvature import influence_near_a_bound
+from .driver import Driver, whitened
 from .equations import Equations, to_equations
-from .expected_equations import BLOCK, Sums
 from .forward_equations import ForwardEquations
 from .matching import Match
 from .subspace import whole_space
 
-# The search runs on the first blocks, as many as give this many subjects.
-_PILOT_SUBJECTS = 2000
 # In units of the residuals: the least spread of the effects that is drawn, and at which the
 # equations are taken. At zero they would say nothing about it.
 _LEAST_SPREAD, _LEAST_HELD = 0.05, 0.3
@@ -43,8 +39,18 @@ class _Coordinates:
 
     axes: Array
     split: int
+    estimate: Array
+    priority = 1.0
 
-    def eta(self, x: Array) -> Array:
+    def box(self) -> tuple[Array, Array, Array]:
+        """Start from the estimate, with a spread of at least `_LEAST_HELD`."""
+        x = self.estimate @ self.axes
+        spread = max(x[self.split], _LEAST_HELD)
+        x[self.split :] = np.append(spread**2, x[self.split + 1 :] / spread)
+        lower = np.where(np.arange(len(x)) == self.split, _LEAST_SPREAD**2, -np.inf)
+        return x, lower, x + np.inf
+
+    def values(self, x: Array) -> Array:
         shape = np.append(1, x[self.split + 1 :])
         return self.axes @ np.append(x[: self.split], np.sqrt(x[self.split]) * shape)
 
@@ -54,12 +60,11 @@ class _Coordinates:
         block[:, 0] = shape / (2 * spread)
         return self.axes @ block_diag(np.eye(self.split), block)
 
-    def of(self, eta: Array) -> Array:
-        """Return the coordinates of `eta`, with a spread of at least `_LEAST_HELD`."""
-        x = eta @ self.axes
-        spread = max(x[self.split], _LEAST_HELD)
-        x[self.split :] = np.append(spread**2, x[self.split + 1 :] / spread)
-        return x
+    def chain(self, jacobian: Array, x: Array) -> Array:
+        return jacobian @ self.slopes(x)
+
+    def weight(self, noise: Array) -> Array:
+        return whitened(np.eye(len(noise)), noise)
 
 
 @dataclass(frozen=True)
@@ -74,13 +79,13 @@ class ForwardMatcher:
 
     @cached_property
     def _coordinates(self) -> _Coordinates:
-        layout = self.model.problem.layout
-        return _Coordinates(whole_space(layout, self.minimum.eta).axes, layout.split)
+        layout, eta = self.model.problem.layout, self.minimum.eta
+        return _Coordinates(whole_space(layout, eta).axes, layout.split, eta)
 
     @cached_property
     def held(self) -> Point:
         """Where the equations are taken: at the minimum, unless its effects have no spread."""
-        eta = self._coordinates.eta(self._coordinates.of(self.minimum.eta))
+        eta = self._coordinates.values(self._coordinates.box()[0])
         if np.allclose(eta, self.minimum.eta, 0, 1e-9):
             return self.minimum
         return Objective(self.model.problem).at(eta, self.minimum.alpha, 1e-7)
@@ -89,65 +94,31 @@ class ForwardMatcher:
     def _equations(self) -> Equations:
         return Equations(self.held.eta, self.held.smoothing, lags=())
 
-    def _simulate(self, x: Array, pilot: bool) -> list[Sums]:
-        """Return the sum of the first blocks, with its derivative; or of the others, if any."""
-        layout, count = self.model.problem.layout, min(self.reps, BLOCK)
-        blocks, first = (
-            range(-(-self.reps // count)),
-            -(-_PILOT_SUBJECTS // (count * len(layout.sizes))),
-        )
-        blocks = blocks[:first] if pilot else blocks[first:]
-        threads = thread_count(self.n_jobs or 1) if len(blocks) == 1 else 1
-        eta = self._coordinates.eta(x)
-        task = ForwardEquations(self.model, self._equations, eta, count, pilot, threads)
-        rows, label = count * layout.starts[-1], "Bias correction"
-        return run_replicates(
-            task, blocks, self.seed, n_jobs=self.n_jobs, rows=rows, label=label, summed=True
-        ).values
+    @property
+    def _to_estimate(self) -> Array:
+        """The change in `held` for a change in g. A spread that was raised stays where it is."""
+        axes, split = self._coordinates.axes, self._coordinates.split
+        axes = axes if self.held is self.minimum else np.delete(axes, split, axis=1)
+        return -axes @ pseudo_inverse(axes.T @ self.held.hessian @ axes, 1e-14) @ axes.T
 
     def solve(self) -> Match:
-        """Search on a few blocks, measure their error on all, and finish the search without it."""
+        """Match the equations, as nearly as the bound on the effects' variance allows."""
         problem, space = self.model.problem, self._coordinates
-        terms = to_equations(
-            problem.layout, self._equations.at(problem, self.held.alpha).by_subject()
-        )
-        x, seen = space.of(self.minimum.eta), {}
-        lower = np.where(np.arange(len(x)) == space.split, _LEAST_SPREAD**2, -np.inf)
-
-        def pilot(x: Array) -> Sums:
-            if (key := x.tobytes()) not in seen:
-                seen[key] = self._simulate(x, pilot=True)[0]
-            return seen[key]
-
-        def equations(x: Array) -> Linear:
-            sums = pilot(x)
-            slopes = sums.jacobian / sums.count @ space.slopes(x)
-            return Linear(weight @ (sums.mean - target), weight @ slopes)
-
-        everything, target = pilot(x), terms.sum(axis=0)
-        for tol in (1.0, 0.1):
-            weight = _weight(everything.noise)
-            found = least_squares(equations, x, lower, x + np.inf, tol, 40)
-            x = found.x
-            if tol == 1:
-                everything = sum(self._simulate(x, pilot=False), pilot(x))
-                target = target - (everything.mean - pilot(x).mean)
-        final = found.final
-        moves = influence_near_a_bound(found, equations, space.split, lower[space.split])
+        observed = self._equations.at(problem, self.held.alpha)
+        terms = to_equations(problem.layout, observed.by_subject())
+        block = partial(ForwardEquations, self.model, self._equations)
+        driver = Driver(block, problem.layout, self.reps, self.seed, self.n_jobs)
+        root = driver.search(space, terms.sum(axis=0), 40)
+        found, everything, bound = root.found, root.everything, _LEAST_SPREAD**2
+        moves = influence_near_a_bound(found, root.equations, space.split, bound)
+        passed = driver.passed_on(space.values(found.x), observed.in_estimate(), self._to_estimate)
         return Match(
-            values=space.eta(final),
-            influence=space.slopes(final) @ moves @ weight,
+            values=space.values(found.final),
+            influence=space.slopes(found.final) @ moves @ root.weight @ passed,
             terms=terms - everything.by_subject / everything.count,
             converged=found.converged,
             on_bound=np.zeros(0, bool),
-            least_spread=(1,) if final[space.split] <= lower[space.split] + 1e-9 else (),
+            least_spread=(1,) if found.final[space.split] <= bound + 1e-9 else (),
             spreads_only=False,
             reps=everything.count,
         )
-
-
-def _weight(noise: Array) -> Array:
-    """Return what makes the equations uncorrelated, and puts them in standard errors."""
-    ridge = 1e-3 * np.diag(noise) + 1e-9 * np.diag(noise).mean() + 1e-100
-    root = np.linalg.cholesky(noise + np.diag(ridge))
-    return solve_triangular(root, np.eye(len(noise)), lower=True)

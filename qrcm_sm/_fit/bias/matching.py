@@ -1,45 +1,37 @@
 """Find the parameters whose simulated data look like the sample.
 
 With the estimate held fixed, the mean of (g, s) over simulated data sets is set equal to the
-sample's. The draws are the same for all parameters, and no data set is refitted.
+sample's.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
 from ..._solver.arrays import some_rows
-from ..._solver.bounded import Found, Linear, least_squares
 from ..._solver.chunks import Chunk
 from ..._solver.objective import Point
 from ..._solver.problem import Layout, Problem
 from ..._solver.recording import Recording
-from ..._solver.threads import in_order, thread_count
+from ..._solver.threads import added_up, thread_count
 from ..._spec.setup import Setup
 from ..._types import Array, Mask
 from ..covariance.absorbed import AbsorbedTerms
 from ..covariance.inverse import pseudo_inverse
 from ..covariance.sandwich import cluster_covariance
 from ..dependence.copulas import Dependence
-from ..resampling.replicates import run_replicates
 from .absorbed import AbsorbedEquations, lost_share
+from .driver import Driver, Root, whitened
 from .equations import Equations, to_equations
-from .expected_equations import BLOCK, SimulatedEquations, Sums
+from .expected_equations import SimulatedEquations, Sums
 from .subspace import Subspace, median_slopes, spreads_only, whole_space
 
 # Enough to leave the simulation noise under a tenth of a standard error.
 REPS, SERIAL_REPS = 128, 160
-# The search runs on the first blocks, as many as give this many subjects.
-_PILOT_SUBJECTS = 2000
-# Data sets with absorbed effects are solved whole, so a block holds only about so many rows.
-_STACKED_ROWS = 1_000_000
-# Within this distance, in units of the residuals, the derivatives change by a percent or two.
-_NEAR = 0.01
 # Where not all equations can hold, g comes first: it keeps the spread of the response right.
 _PRIORITY = 4.0
 
@@ -62,25 +54,38 @@ class Match:
     reps: int
 
 
-@dataclass
-class _Pilot:
-    """The first blocks' sums at any point. Derivatives and squares are shared by nearby points."""
+@dataclass(frozen=True)
+class _Coordinates:
+    """Those of a subspace of `eta`, and then the box of the parameters of dependence."""
 
-    simulate: Callable[[Array, bool], Sums]
-    seen: dict[bytes, Sums] = field(default_factory=dict)
-    anchor: tuple[Array, Sums] | None = None
+    space: Subspace
+    dependence: Dependence
+    priority = _PRIORITY
 
-    def __call__(self, x: Array) -> Sums:
-        if (key := x.tobytes()) not in self.seen:
-            # Only the last two points are likely to be asked for again.
-            self.seen = dict(list(self.seen.items())[-1:])
-            if self.anchor is not None and np.abs(x - self.anchor[0]).max() < _NEAR:
-                sums = self.simulate(x, False)
-                sums = replace(self.anchor[1], total=sums.total, by_subject=sums.by_subject)
-            else:
-                self.anchor = x, (sums := self.simulate(x, True))
-            self.seen[key] = sums
-        return self.seen[key]
+    def box(self) -> tuple[Array, Array, Array]:
+        own = self.space.start, self.space.lower, self.space.start + np.inf
+        start, lower, upper = map(np.append, own, self.dependence.box())
+        return start, lower, upper
+
+    def values(self, x: Array) -> Array:
+        along, rest = np.split(x, [len(self.space.start)])
+        return np.r_[self.space.origin + self.space.axes @ along, self.dependence.from_box(rest)]
+
+    def slopes(self, x: Array) -> Array:
+        """Return the derivative of `values`."""
+        rest, params = x[len(self.space.start) :], self.dependence.from_box
+        changes = [(params(rest + h) - params(rest - h)) / 2e-6 for h in 1e-6 * np.eye(len(rest))]
+        return block_diag(self.space.axes, np.reshape(changes, (len(rest), len(rest))).T)
+
+    def chain(self, jacobian: Array, x: Array) -> Array:
+        return self.space.times(jacobian, self.slopes(x))
+
+    def weight(self, noise: Array) -> Array:
+        space, (size, count) = self.space, self.space.axes.shape
+        used = block_diag(space.axes.T, np.eye(len(noise) - size))
+        weight = whitened(used, space.times(space.times(noise, used.T).T, used.T))
+        weight[:count] *= _PRIORITY
+        return weight
 
 
 @dataclass(frozen=True)
@@ -122,132 +127,96 @@ class Matcher:
         return Equations(self.point.eta, self.point.smoothing, lags)
 
     @cached_property
-    def _observed(self) -> Array:
+    def _observed(self) -> tuple[Array, Array]:
+        """Each subject's terms of (g, s), and the derivative of their sum in the estimate."""
         layout, alpha, equations = self.problem.layout, self.point.alpha, self._equations
         if absorbed := self.point.absorbed:
-            return equations.at(replace(self.problem, psi=absorbed.psi), alpha).by_subject()
+            terms = equations.at(replace(self.problem, psi=absorbed.psi), alpha)
+            return terms.by_subject(), terms.in_estimate()
 
-        def work(chunk: Chunk) -> Array:
+        def work(chunk: Chunk) -> tuple[list[Array], Array]:
             limits = some_rows(self.problem.limits, chunk.rows)
             problem = Problem(self.problem.y[chunk.rows], layout.stacked(chunk, 1), limits)
-            return equations.at(problem, alpha[:, chunk.subjects]).by_subject()
+            terms = equations.at(problem, alpha[:, chunk.subjects])
+            return [terms.by_subject()], terms.in_estimate()
 
-        return np.concatenate(list(in_order(work, layout.chunks, thread_count(self.n_jobs))))
+        by_subject, slopes = added_up(work, layout.chunks, thread_count(self.n_jobs))
+        return np.concatenate(by_subject), slopes
 
     @cached_property
     def _to_estimate(self) -> Array:
         """The change in the minimiser for a change in g."""
         return -pseudo_inverse(_bread(self.problem.layout, self.point), 1e-14)
 
-    def _simulate(self, values: Array, pilot: bool, with_jacobian: bool = False) -> list[Sums]:
-        """Return the sum of the first blocks; or of the others, if any."""
-        layout, count = self.problem.layout, min(self.reps, BLOCK)
-        if layout.ways:
-            count = max(2, min(count, _STACKED_ROWS // layout.starts[-1]))
-        blocks = range(-(-self.reps // count))
-        first = -(-_PILOT_SUBJECTS // (count * len(layout.sizes)))
+    @cached_property
+    def _driver(self) -> Driver:
+        return Driver(self._block, self.problem.layout, self.reps, self.seed, self.n_jobs)
+
+    def _block(
+        self, values: Array, count: int, with_jacobian: bool, threads: int
+    ) -> SimulatedEquations:
         eta, params = np.split(values, [len(self.point.eta)])
-        dependence = self.dependence.with_params(params)
-        blocks = blocks[:first] if pilot else blocks[first:]
-        task = SimulatedEquations(
-            layout=layout,
+        return SimulatedEquations(
+            layout=self.problem.layout,
             gaps=self.gaps,
             equations=self._equations,
             eta=eta,
-            dependence=dependence,
+            dependence=self.dependence.with_params(params),
             count=count,
             with_jacobian=with_jacobian,
             recording=self.recording,
-            # A single block cannot be shared out whole.
-            threads=thread_count(self.n_jobs or 1) if len(blocks) == 1 else 1,
+            threads=threads,
         )
-        runs = run_replicates(
-            task,
-            blocks,
-            self.seed,
-            n_jobs=self.n_jobs,
-            rows=count * layout.starts[-1],
-            label="Bias correction",
-            summed=True,
-        )
-        return runs.values
 
     def _search(self, space: Subspace, whole: bool) -> Match | None:
-        """Search on a few blocks, measure their error on all, and finish the search without it."""
-        layout, own = self.problem.layout, (space.start, space.lower, space.start + np.inf)
-        (observed,) = to_equations(layout, self._observed.sum(axis=0, keepdims=True))
-        x, lower, upper = map(np.append, own, self.dependence.box())
-        pilot = _Pilot(lambda x, full: self._simulate(self._values(space, x), True, full)[0])
-
-        def equations(x: Array) -> Linear:
-            sums = pilot(x)
-            slopes = space.times(sums.jacobian / sums.count, self._slopes(space, x))
-            return Linear(weight @ (sums.mean - target), weight @ slopes)
-
-        everything, target = pilot(x), observed
-        for tol in (1.0, 0.1, 0.1):
-            weight = _weight(everything, space)
-            # Where the whole model has a regular root, Newton's method finds it in a few steps.
-            found = least_squares(equations, x, lower, upper, tol, 12 if whole else 60)
-            if whole and not found.converged:
-                return None
-            moved = np.linalg.norm(found.linear.jacobian @ (found.x - x)) / _PRIORITY
-            x = found.x
-            # What matters is how far each parameter moved, and in a wide model those add up.
-            if tol < 1 and moved < max(2, np.sqrt(len(x)) / 2):
-                break
-            everything = sum(self._simulate(self._values(space, x), pilot=False), pilot(x))
-            target = observed - (everything.mean - pilot(x).mean)
-
+        """Return the match in a subspace. The `whole` space may have none that can be trusted."""
+        layout, (terms, in_estimate) = self.problem.layout, self._observed
+        (observed,) = to_equations(layout, terms.sum(axis=0, keepdims=True))
+        coordinates, size = _Coordinates(space, self.dependence), len(space.start)
+        # Where the whole model has a regular root, Newton's method finds it in a few steps.
+        root = self._driver.search(coordinates, observed, 12 if whole else 60, patient=not whole)
+        found, everything, (_, lower, upper) = root.found, root.everything, coordinates.box()
+        if whole and not found.converged:
+            return None
         held = (found.final <= lower + 1e-9) | (found.final >= upper - 1e-9)
-        size = len(space.start)
         match = Match(
-            values=self._values(space, found.final),
-            influence=self._influence(space, found, weight, pilot(x), held[size:]),
-            terms=to_equations(layout, self._observed - everything.by_subject / everything.count),
+            values=coordinates.values(found.final),
+            influence=self._influence(coordinates, root, held[size:], np.eye(len(observed))),
+            terms=to_equations(layout, terms - everything.by_subject / everything.count),
             converged=found.converged,
             on_bound=held[size:],
             least_spread=tuple(place for axis, place in space.spreads.items() if held[axis]),
             spreads_only=not whole,
             reps=everything.count,
         )
-        left = found.linear.residual + found.linear.jacobian @ (found.final - x)
+        left = found.linear.residual + found.linear.jacobian @ (found.final - found.x)
         unmet = np.linalg.norm(left[:size]) > _PRIORITY and not match.least_spread
-        if whole:
-            return None if unmet or self._is_unstable(match, everything) else match
-        serial = len(self.dependence.serial_params)
+        if whole and (unmet or self._is_unstable(match, everything)):
+            return None
+        serial, held = len(self.dependence.serial_params), match.on_bound
         moves = match.influence[len(space.origin) :][: min(serial, 1)]
-        if (moves @ everything.noise * moves).sum() < 1:
-            return match
-        # A correlation with an error over one is the most that the model can show, as at a bound.
-        held = match.on_bound | (np.arange(len(match.on_bound)) < serial)
-        influence = self._influence(space, found, weight, pilot(x), held)
+        if not whole and (moves @ everything.noise * moves).sum() >= 1:
+            # A correlation whose error is over one is as unknown as one at its bound.
+            held = held | (np.arange(len(held)) < serial)
+        passed = self._driver.passed_on(coordinates.values(found.x), in_estimate, self._to_estimate)
+        influence = self._influence(coordinates, root, held, passed)
         return replace(match, influence=influence, on_bound=held)
 
-    def _values(self, space: Subspace, x: Array) -> Array:
-        """Return `eta` and the parameters of dependence in one vector."""
-        along, rest = np.split(x, [len(space.start)])
-        return np.r_[space.origin + space.axes @ along, self.dependence.from_box(rest)]
-
-    def _slopes(self, space: Subspace, x: Array) -> Array:
-        """Return the derivative of `_values`."""
-        rest, params = x[len(space.start) :], self.dependence.from_box
-        changes = [(params(rest + h) - params(rest - h)) / 2e-6 for h in 1e-6 * np.eye(len(rest))]
-        return block_diag(space.axes, np.reshape(changes, (len(rest), len(rest))).T)
-
     def _influence(
-        self, space: Subspace, found: Found, weight: Array, sums: Sums, on_bound: Mask
+        self, coordinates: _Coordinates, root: Root, on_bound: Mask, passed: Array
     ) -> Array:
         """Linearise the solution in the sample's (g, s). A parameter on its bound stays there."""
+        space, x, weight = coordinates.space, root.found.x, root.weight
         free, size = np.r_[np.ones(len(space.start), bool), ~on_bound], len(space.origin)
-        slopes, jacobian = self._slopes(space, found.x)[:, free], sums.jacobian / sums.count
+        sums = self._driver.pilot(coordinates.values(x))
+        slopes, jacobian = coordinates.slopes(x)[:, free], sums.jacobian / sums.count
         along = pseudo_inverse(weight @ space.times(jacobian, slopes), 1e-9) @ weight
         solved = space.times(along.T, slopes.T).T
         if not space.stretches:
-            return solved
+            return solved @ passed
         carried = np.zeros(jacobian.T.shape)
-        carried[:size, :size] = space.carried(found.x) @ self._to_estimate
-        return carried + solved @ (np.eye(len(jacobian)) - jacobian @ carried)
+        carried[:size, :size] = space.carried(x) @ self._to_estimate
+        return carried + solved @ (passed - jacobian @ carried)
 
     def _is_unstable(self, match: Match, sums: Sums) -> bool:
         """Tell whether a root is near a fold of the equations, where errors grow without limit."""
@@ -264,17 +233,6 @@ class Matcher:
             return True
         before, after = errors(*moves)
         return bool((after > np.maximum(25 * before, 1)).any())
-
-
-def _weight(sums: Sums, space: Subspace) -> Array:
-    """Return what takes (g, s) to the equations in use: uncorrelated, and in standard errors."""
-    size, count = space.axes.shape
-    used = block_diag(space.axes.T, np.eye(len(sums.squares) - size))
-    covariance = space.times(space.times(sums.noise, used.T).T, used.T)
-    ridge = 1e-3 * np.diag(covariance) + 1e-9 * np.diag(covariance).mean() + 1e-100
-    weight = solve_triangular(np.linalg.cholesky(covariance + np.diag(ridge)), used, lower=True)
-    weight[:count] *= _PRIORITY
-    return weight
 
 
 def _bread(layout: Layout, point: Point) -> Array:
