@@ -21,9 +21,9 @@ from .record import Fit
 _MARGIN, _HIGHEST = 3.5, 0.995
 
 
-def largest_root(gains: Array) -> float:
+def largest_root(gains: Array) -> complex:
     """Return the factor by which a shock shrinks each period in the end, given the lags' slopes."""
-    return float(np.abs(np.roots([1, *-gains])).max(initial=0))
+    return complex(max(np.roots([1, *-gains]), key=abs, default=0))
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,9 @@ class Persistence:
     """The largest root for the average row and rank. With one lag, that is its mean coefficient."""
 
     root: float
+    """Its absolute value."""
+    sign: float
+    """Negative if a shock changes sign each period, and 0 if the root is complex: shocks cycle."""
     error: float
     bias: float
     """How far the estimate falls short at a unit root, if it is not corrected."""
@@ -46,26 +49,39 @@ class Persistence:
         gradient[:, spec.param_slice(level)] = level.gradient(x, (weights @ level.basis(u))[None])
         gains = gradient @ fit.params
         root = largest_root(gains)
-        slopes = np.array([largest_root(gains + h) - root for h in 1e-6 * np.eye(len(x))]) / 1e-6
+        slopes = (np.abs([largest_root(gains + h) for h in 1e-6 * np.eye(len(x))]) - abs(root)) / 1e-6
+        sign = 0.0 if root.imag else -1.0 if root.real < 0 else 1.0
         # Nickell's bias tends to this as the root tends to one.
-        biased = spec.panel and fit.bias_correction != Simulation.name
+        biased = spec.panel and fit.bias_correction != Simulation.name and sign >= 0
         bias = 3 / (spec.nobs / spec.n_groups + 1) if biased else 0.0
-        return cls(root, float(fit.cov.through(slopes @ gradient).errors()), bias)
+        return cls(abs(root), sign, float(fit.cov.through(slopes @ gradient).errors()), bias)
+
+    @property
+    def name(self) -> str:
+        """What `value` is."""
+        return "persistence" if self.sign else "persistence (modulus)"
+
+    @property
+    def value(self) -> float:
+        """The root with its sign, or the modulus of a complex one."""
+        return -self.root if self.sign < 0 else self.root
 
     @property
     def doubt(self) -> str | None:
         """Say why shocks may never die out, if so."""
         if self.root + self.bias + _MARGIN * self.error < _HIGHEST:
             return None
-        found = f"The persistence of shocks is {self.root:.2f} (standard error {self.error:.2f})"
+        found = f"The {self.name} of shocks is {self.value:.2f} (standard error {self.error:.2f})"
         if self.root + _MARGIN * self.error < _HIGHEST:
             return (
                 f"{found}, but an uncorrected fit understates it, and it may well be 1. Use "
                 f"fit({Simulation().argument})."
             )
+        one = -1 if self.sign < 0 else 1
         if self.root - 2 * self.error > 1:
-            return f"{found}. Above 1 the paths explode. Consider the logarithm or the growth of y."
-        return f"{found}. That may be 1, a unit root, at which shocks never die out."
+            cure = "Consider the logarithm or the growth of y."
+            return f"{found}. Beyond {one} the paths explode. {cure}"
+        return f"{found}. That may be {one}, a unit root, at which shocks never die out."
 
 
 def on_dynamics(setup: Setup, fit: Fit) -> Iterator[Note]:
@@ -85,5 +101,5 @@ def on_dynamics(setup: Setup, fit: Fit) -> Iterator[Note]:
     elif not (found := Persistence.of(spec, fit)).bias and found.doubt:
         yield Note(
             f"{found.doubt} So there is no long-run effect, and intervals may be too narrow.",
-            EstimationWarning if found.root - 2 * found.error > 1 else None,
+            EstimationWarning if found.root > 1 else None,
         )

@@ -180,7 +180,7 @@ def _header(analysis: Analysis, title: str | None) -> Table:
         facts.append(("Within subjects:", "Yes"))
     if spec.lag_columns:
         found = Persistence.of(spec, fit)
-        facts.append(("Persistence:", f"{found.root:.3f} ({found.error:.3f})"))
+        facts.append((f"{found.name.capitalize()}:", f"{found.value:.3f} ({found.error:.3f})"))
     if fit.constraints:
         facts.append(("Binding constraints:", str(fit.constraints.binding)))
     return Table(title or spec.kind.title, None, facts + correction_facts(analysis))

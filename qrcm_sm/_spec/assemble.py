@@ -19,8 +19,8 @@ from .._types import Array
 from .absorbed import Absorbed
 from .censoring import fitted_censoring
 from .draft import Draft, Wish, build_all
-from .dynamics import FoundLags, lagged_columns, settled
-from .lags import Lags
+from .dynamics import FoundLags, settled
+from .hidden_lags import hidden_lags
 from .response import Response
 from .sample import Sample, by_group
 from .slopes import Slopes
@@ -128,11 +128,8 @@ def assemble(parts: Parts, options: Options) -> Draft:
         record=parts.lags.record,
         sources=parts.lags.sources,
     )
-    held = () if parts.lags.dynamic else lagged_columns(sample, row_level.design)
-    refusal = (
-        f"{listing(held)} holds the response of the row before, as a column of its own. Write it "
-        f"in a formula, as lag({parts.response.label})."
-    )
+    hidden = not parts.lags.dynamic and hidden_lags(sample, row_level.design.names, parts.response)
+    lags = hidden or parts.lags
     spec = Specification(
         panel=options.panel,
         formula=parts.formula,
@@ -143,8 +140,8 @@ def assemble(parts: Parts, options: Options) -> Draft:
         nobs=len(sample.y),
         n_groups=len(sample.y) if rows.labels is None else len(rows.labels),
         dropped=rows.dropped,
-        dynamic=parts.lags.dynamic or held,
-        lags=Lags(refusal=refusal) if held else parts.lags.lags,
+        dynamic=lags.dynamic,
+        lags=lags.lags,
         unordered_time=rows.unordered_time,
         unclear_gaps=rows.unclear_gaps,
         n_clusters=None if rows.clusters is None else int(rows.clusters.max()) + 1,

@@ -138,17 +138,3 @@ def settled(spec: Specification, sample: Sample) -> Specification:
         cause = f"{listing(spec.dynamic)} cannot be worked out from past values of the response."
         lags = Lags(refusal=f"{cause} {error}")
     return replace(spec, lags=lags)
-
-
-def lagged_columns(sample: Sample, design: Design) -> tuple[str, ...]:
-    """Return the covariates that hold the response of the row before, under whatever name."""
-    if sample.codes is None:
-        return ()
-    some = np.arange(len(sample.y))[sample.order][:2000]
-    follows = sample.codes[some[1:]] == sample.codes[some[:-1]]
-    now, before = some[1:][follows], sample.y[some[:-1][follows]]
-    # A response of few values could match by chance.
-    if len(np.unique(before)) < 10:
-        return ()
-    same = np.isclose(sample.x[now], before[:, None], rtol=1e-6, atol=0).mean(axis=0)
-    return tuple(name for name, share in zip(design.names, same, strict=True) if share > 0.75)

@@ -203,11 +203,22 @@ def test_what_warns_and_what_is_refused():
         ("y ~ x + offset(lag(y))", "ordinary covariate"),
         ("censored(y, upper=5) ~ lag(y)", "censored response"),
         ("y ~ before", "column of its own.*lag\\(y\\)"),
+        ("y ~ exp(before)", "column of its own.*lag\\(y\\)"),
+        ("y ~ earlier", "2 rows before.*lag\\(y, 2\\)"),
+        ("y ~ after", "next row. Fit y ~ lag\\(y\\)"),
+        ("y ~ growth", "holds the change in the response"),
+        ("growth ~ lag(y)", "change in 'lag\\(y\\)'.*Fit y ~ lag\\(y\\)"),
+        ("growth ~ y", "Fit y ~ lag\\(y\\)"),
+        ("growth ~ exp(before)", "The response is the change"),
+        ("after ~ y", "column of its own"),
         ("y ~ first(y)", "itself in a subject's first row"),
     ],
 )
 def test_what_cannot_be_simulated_says_how_to_write_it(formula, reason):
-    data = draw(40).assign(before=lambda d: d.groupby("id").y.shift())
+    own = (data := draw(40)).groupby("id").y
+    data = data.assign(
+        before=own.shift(), earlier=own.shift(2), after=own.shift(-1), growth=100 * own.diff()
+    )
     with pytest.warns(SpecificationWarning, match=reason):
         built = dynamic(data, formula, within=False)
     with pytest.raises(qr.InputError, match=reason):
@@ -217,6 +228,37 @@ def test_what_cannot_be_simulated_says_how_to_write_it(formula, reason):
         pytest.warns(SpecificationWarning),
     ):
         dynamic(data, formula)
+
+
+def test_a_covariate_that_trends_with_the_response_is_no_lag():
+    t = np.arange(300.0)
+    data = pd.DataFrame({"id": t // 100, "t": t, "y": t**1.5 + np.sin(t) / 10})
+    assert not model(data, "y ~ t", time="t")._setup.spec.dynamic
+
+
+@pytest.mark.parametrize(
+    ("changes", "formula", "label", "truth"),
+    [
+        ({"rho": -0.5}, FORMULA, "Persistence:", -0.5),
+        ({"second": -0.49}, FORMULA + " + lag(y, 2)", "Persistence (modulus):", 0.7),
+    ],
+)
+def test_the_persistence_keeps_its_sign(changes, formula, label, truth):
+    text = str(corrected(dynamic(draw(1000, **changes), formula)).summary())
+    assert float(text.split(label)[1].split()[0]) == pytest.approx(truth, abs=0.06)
+
+
+def test_a_persistence_above_one_warns_however_uncertain():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(30, 4)).cumsum(axis=1)
+    ids, t = np.indices(y.shape)
+    data = pd.DataFrame({"id": ids.ravel(), "t": t.ravel(), "y": y.ravel()})
+    data["before"] = data.groupby("id").y.shift()
+    slope = np.polyfit(data.dropna().before, data.dropna().y, 1)[0]
+    # The response is stretched until the estimate is just above one.
+    data["y"] *= (1.04 / slope) ** data.t
+    with pytest.warns(EstimationWarning, match="That may be 1"):
+        qr.iqr("y ~ lag(y)", data, groups="id", time="t", bu="qnorm(u)").fit()
 
 
 def test_check_finds_a_missing_lag_and_a_curve():

@@ -15,8 +15,8 @@ from ..._solver.bounded import Found, Linear, least_squares
 from ..._types import Array
 from ..covariance.inverse import pseudo_inverse
 
-# Beyond so many standard errors from the bound, the derivatives will do.
-_FAR = 5.0
+# Between so many standard errors from the bound, the secant gives way to the derivatives.
+_NEAR, _FAR = 2.0, 5.0
 
 
 def influence_near_a_bound(
@@ -25,14 +25,15 @@ def influence_near_a_bound(
     """Return the change in a solution for a change in its residuals, which have unit variance."""
     moves = pseudo_inverse(found.linear.jacobian, 1e-9)
     error = float(np.linalg.norm(moves[place]))
-    if not (room := (found.x[place] - bound) / (error + 1e-300)) < _FAR or not error:
+    if not (distance := (found.x[place] - bound) / (error + 1e-300)) < _FAR or not error:
         return moves
-    along = moves @ moves[place] / error
-    if room > 1:
-        secant = _towards(found, equations, place, min(room, 2) * along) / min(room, 2)
+    along, reach = moves @ moves[place] / error, min(distance, _NEAR)
+    if distance > 1:
+        secant = _towards(found, equations, place, reach * along) / reach
     else:
         secant = along * _reach_away(found, equations, place, along) / 2
-    return moves + np.outer(secant - along, moves[place] / error)
+    share = min(1, (_FAR - distance) / (_FAR - _NEAR))
+    return moves + share * np.outer(secant - along, moves[place] / error)
 
 
 def _towards(found: Found, equations: Callable[[Array], Linear], place: int, step: Array) -> Array:
