@@ -127,8 +127,9 @@ cdef class Rows:
         return result
 
     def subject_sums(self, const double[:, ::1] h not None, const double[::1] weights not None,
-                     const Py_ssize_t[::1] starts not None):
+                     given_starts):
         """Return the sum of w x (x) h over each subject of each data set."""
+        cdef const Py_ssize_t[::1] starts = as_indices(given_starts)
         cdef Py_ssize_t i, at, copy, copies = self.copies(h.shape[0])
         cdef Py_ssize_t count = starts.shape[0] - 1
         cdef int k = h.shape[1]
@@ -145,8 +146,9 @@ cdef class Rows:
         return result
 
     def code_sums(self, const double[:, ::1] h not None, const double[::1] weights not None,
-                  const Py_ssize_t[::1] codes not None, Py_ssize_t count):
+                  given_codes, Py_ssize_t count):
         """Return the sum of w x (x) h over the rows that have each of `count` codes."""
+        cdef const Py_ssize_t[::1] codes = as_indices(given_codes)
         cdef Py_ssize_t i, at, copy, copies = self.copies(h.shape[0])
         cdef int k = h.shape[1]
         require(h.shape[0] == weights.shape[0] == codes.shape[0] and k >= 1,
@@ -187,8 +189,9 @@ cdef class Rows:
 
 
 def subject_totals(const double[:, ::1] values not None, const double[::1] weights not None,
-                   const Py_ssize_t[::1] starts not None):
+                   given_starts):
     """Return the weighted sum of each subject's rows."""
+    cdef const Py_ssize_t[::1] starts = as_indices(given_starts)
     cdef Py_ssize_t i, row, k = values.shape[1]
     require(values.shape[0] == weights.shape[0] and k >= 1, "values and a weight for each row")
     check_starts(starts, values.shape[0])
@@ -199,6 +202,11 @@ def subject_totals(const double[:, ::1] values not None, const double[::1] weigh
             for row in range(starts[i], starts[i + 1]):
                 add_scaled(weights[row], &values[row, 0], k, &out[i, 0])
     return result
+
+
+cdef as_indices(values):
+    # Under NumPy 1 on Windows, whole numbers have 32 bits by default.
+    return np.asarray(values).astype(np.intp, "C", "safe", copy=False)
 
 
 cdef int check_starts(const Py_ssize_t[::1] starts, Py_ssize_t n) except -1:

@@ -30,7 +30,8 @@ cdef class Subjects:
     cdef double left[BATCH][MOST]  # the Newton step that each search leaves
 
     def __cinit__(self, Curves first not None, upper, const double[::1] y not None,
-                  const Py_ssize_t[::1] starts not None, const double[:, :] slopes=None):
+                  given_starts, const double[:, :] slopes=None):
+        cdef const Py_ssize_t[::1] starts = as_indices(given_starts)
         cdef Py_ssize_t i, count = starts.shape[0] - 1
         cdef Curves level
         require(y.shape[0] == first.n and all_finite(&y[0], first.n), "one finite y for each row")

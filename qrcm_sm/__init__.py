@@ -56,8 +56,8 @@ __all__ = [
     "table",
 ]
 
-# Pickles and tracebacks then name the public place, which will not move.
-for _public in (Crossing, FitTest, InputError, Prediction, Surv, censored, load, rounded):
+# Pickles then name the public place, which will not move. A class would lose its source by this.
+for _public in (Surv, censored, load, rounded):
     _public.__module__ = __name__
 # Pickles from earlier releases look for some classes in modules that have since moved.
 for _former, _now in {

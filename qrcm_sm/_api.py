@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ._basis.basis import build_basis
 from ._keywords import spelling_hints
 from ._language.expression import caller_names
-from ._messages import InputError, check_choice, check_count, show
+from ._messages import InputError, check_choice, check_count, show, warn
 from ._post.analysis import Analysis
 from ._post.population.comparisons import DECILES, decomposition
 from ._post.prediction.predict import check_quantiles
@@ -91,7 +92,10 @@ def _by_name(fits: Any, caller: str, numbered: str) -> dict[Any, Analysis]:
         listed = fits if isinstance(fits, Iterable) else [fits]
         fits = {numbered.format(place): fit for place, fit in enumerate(listed, 1)}
     if not fits or not all(isinstance(fit, QRCMResults) for fit in fits.values()):
-        raise InputError(f"{caller} takes the results of iqr or iqrL. Call fit() on each model.")
+        cure = "Call fit() on each model."
+        if any(hasattr(fit, "summary_frame") for fit in fits.values()):
+            cure = "A decomposition, a counterfactual or an effect has its own summary()."
+        raise InputError(f"{caller} takes the results of iqr or iqrL. {cure}")
     return {name: fit._analysis for name, fit in fits.items()}
 
 
@@ -180,6 +184,8 @@ def table(
         raise InputError(f"stars must be True or False, not {show(stars)}.")
     named = dict(zip(names, fits.values(), strict=True))
     parts = SideBySide(named, level, quantiles, pair, keep, drop)
+    for message in parts.warnings(labels or {}):
+        warn(message, SpecificationWarning)
     return RegressionTable(
         parts, labels or {}, bool(stars), check_count("digits", digits, 0), title
     )

@@ -70,6 +70,12 @@ class BaseModel(Model, Generic[R]):
             for level in spec.effect_levels:
                 self.data.design_info_z = level.design.info
 
+    def __repr__(self) -> str:
+        spec = self._setup.spec
+        groups = f", {spec.n_groups:,} groups" * spec.panel
+        what = f"{spec.formula or spec.response.label}, {spec.nobs:,} rows{groups}"
+        return f"<{type(self).__name__}: {what}; call fit() to estimate it>"
+
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)

@@ -43,10 +43,12 @@ _SPELLINGS = {
 
 _SLOPES = " Random slopes are iqrL's re_formula=, or PanelQRCM's exog_re=."
 _SELECT = " To report only some covariates, use coef_table(q, keep=...)."
+_ALL_AT_ONCE = " All quantiles are fitted at once. Choose one afterwards, as in res.summary(0.5)."
 # For keywords that have no counterpart in the function.
 _HINTS = {
     **dict.fromkeys(("re_formula", "exog_re", "random"), _SLOPES),
     **dict.fromkeys(("covariate", "covariates", "variables"), _SELECT),
+    **dict.fromkeys(("q", "tau", "quantile", "quantiles"), _ALL_AT_ONCE),
     "within": " That is an argument of iqrL, which has subjects to compare rows within.",
     "fz": " Level-2 covariates follow a bar in the formula: 'y ~ x | z'.",
 }

@@ -102,6 +102,8 @@ class Note(NamedTuple):
     category: type[Warning] | None = EstimationWarning
     fatal: bool = False
     """Whether the estimates are not to be used."""
+    unidentified: bool = False
+    """Whether it says that the data leave the coefficients open."""
 
 
 def warn_of(notes: Iterable[Note]) -> None:

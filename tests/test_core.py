@@ -204,3 +204,11 @@ def test_the_grid_agrees_with_the_roots_even_where_quantiles_cross():
         _core.grid_terms(a, shifts, weights, y, ones[:4], a[:4])
     with pytest.raises(ValueError, match="codes must be in range"):
         _core.Rows(a).code_sums(a, ones[:37], np.arange(37), 36)
+
+
+def test_starts_and_codes_may_have_32_bits():
+    values, ones, starts = np.arange(8.0).reshape(4, 2), np.ones(4), np.array([0, 1, 4], np.int32)
+    assert_allclose(subject_totals(values, ones, starts), [[0, 1], [12, 15]])
+    rows, codes = Rows(ones[:, None]), np.array([0, 1, 1, 1], np.int32)
+    assert_allclose(rows.subject_sums(values, ones, starts), [[0, 1], [12, 15]])
+    assert_allclose(rows.code_sums(values, ones, codes, 2), [[0, 1], [12, 15]])

@@ -33,13 +33,16 @@ def test_the_correction_restores_coverage_at_three_rows():
     table = bias_study.study("independent", 2, 3, 40, methods="none simulation")
     assert table.coverage["none", "beta1(0.2)"] < 0.2
     corrected = table.loc["simulation"]
-    assert corrected.coverage.mean() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 40)
+    assert corrected.coverage.mean() > 0.9
+    assert 0.85 < (corrected.se / corrected.sd).mean() < 1.2
     assert ((corrected.bias / corrected.sd).abs() < 0.25 + 3 / np.sqrt(40)).all()
 
 
 def test_serial_dependence_restores_coverage():
-    table = bias_study.study("rho 0.5", 2, 5, 20, methods="none ar1")
+    table = bias_study.study("rho 0.5", 2, 5, 40, methods="none ar1")
     assert table.coverage["none"].min() < 0.3
     corrected = table.loc["ar1"]
-    assert corrected.coverage.mean() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 20)
-    assert ((corrected.bias / corrected.sd).abs() < 0.25 + 3 / np.sqrt(20)).all()
+    # Errors that were a third too small would cover 81%. The mean is over 17 intervals a sample.
+    assert corrected.coverage.mean() > 0.9
+    assert 0.85 < (corrected.se / corrected.sd).mean() < 1.2
+    assert ((corrected.bias / corrected.sd).abs() < 0.25 + 3 / np.sqrt(40)).all()

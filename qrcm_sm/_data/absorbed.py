@@ -74,6 +74,12 @@ def _column(part: Any, table: Columns) -> pd.Series:
                 f"columns themselves, and it has {show(part)}."
             )
         return table.aligned(part, "absorb")
+    if part not in table and (slope := re.fullmatch(r"(.+?)\[+(.+?)\]+", part)):
+        raise InputError(
+            f"absorb={part!r} asks for a slope of {slope[2]!r} in each category, and absorbed "
+            f"effects only shift the response. Use iqrL with groups={slope[1]!r}, "
+            f"re_formula={slope[2]!r} and cv=None."
+        )
     wrapped = re.fullmatch(r"(?:C|factor)\((.*)\)|`(.*)`", part)
     return table[part if part in table or not wrapped else (wrapped[1] or wrapped[2] or "").strip()]
 
@@ -98,6 +104,5 @@ def coded_keys(keys: Sequence[Key], keep: Mask) -> list[tuple[Indices, pd.Index]
     """Return each key's codes and labels in the rows to fit, warning of labels that look alike."""
     found = [key.coded(keep) for key in keys]
     for key, (_, labels) in zip(keys, found, strict=True):
-        for level in getattr(labels, "levels", [labels]):
-            warn_near_duplicates(level, key.name)
+        warn_near_duplicates(labels, key.name)
     return found

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -56,6 +58,23 @@ def why_unclear(values: Array) -> str | None:
                 "time.rank(method='dense'). If they are plain numbers, subtract the least of them."
             )
     return None
+
+
+def why_not_months(texts: list[str]) -> str | None:
+    """Say so if labels such as "2019-2", which are read as months, may be other parts of a year."""
+    found = [re.fullmatch(r"(\d{4})[-/](\d\d?)", text) for text in texts]
+    years, parts = ({match[group] for match in found if match} for group in (1, 2))
+    if not all(found) or len(years) < 2 or len(parts) < 2:
+        return None
+    last = max(map(int, parts))
+    # With a leading zero they are months, unless they stop where quarters would.
+    if last > (4 if any(part.startswith("0") for part in parts) else 6):
+        return None
+    return (
+        f"The times, such as {texts[0]!r}, never pass {last} in a year. They may be months, or "
+        "halves, terms or quarters, so the gap from one year to the next is not known. Give "
+        "time= dates or periods, or pandas.Categorical(..., ordered=True) for equal steps."
+    )
 
 
 def _parts_of_years(codes: Array, base: int, most: int) -> Array | None:

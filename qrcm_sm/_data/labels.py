@@ -14,6 +14,7 @@ from .._messages import listing, warn
 from .values import factorize, is_missing, take
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\ufeff"))
+_NO_BREAK = dict.fromkeys(map(ord, "\u00a0\u2007\u202f"))
 
 
 def labelled_codes(column: pd.Series) -> tuple[Any, pd.Index]:
@@ -43,24 +44,36 @@ def spelling(label: Any) -> str:
 
 def warn_near_duplicates(labels: pd.Index, what: str) -> None:
     """Warn of labels that differ only in `spelling`, in case, or as a number and its text."""
-    if labels.dtype.kind not in "OU":
+    if isinstance(labels, pd.MultiIndex):
+        for level in labels.levels:
+            warn_near_duplicates(level, str(level.name or what))
+    if labels.dtype.kind not in "OU" or isinstance(labels, pd.MultiIndex):
         return
     seen: dict[str, Any] = {}
     for label in labels.tolist():
-        if (twin := seen.setdefault(spelling(label).casefold(), label)) is not label:
-            cure = ".astype(str).str.strip()"
-            if str(twin).strip() != str(label).strip():
-                cure += (
-                    ".str.normalize('NFKC')"
-                    if spelling(twin) == spelling(label)
-                    else ".str.lower()"
+        # A no-break space may stand for a space, or part the thousands of a number.
+        for text in {str(label), str(label).translate(_NO_BREAK)}:
+            if (other := seen.setdefault(spelling(text).casefold(), label)) is not label:
+                cause, cure = _difference(str(other), str(label))
+                warn(
+                    f"{what!r} has both {listing([other, label])}, which are taken as different "
+                    f"labels.{cause} If they are the same, clean the column with {cure}.",
+                    SpecificationWarning,
                 )
-            warn(
-                f"{what!r} has both {listing([twin, label])}, which are taken as different labels. "
-                f"If they are the same, clean the column with {cure}.",
-                SpecificationWarning,
-            )
-            return
+                return
+
+
+def _difference(one: str, other: str) -> tuple[str, str]:
+    """Return the character that tells two labels apart if it cannot be seen, and the cure."""
+    cure = ".astype(str).str.strip()"
+    for letter in sorted({*one, *other}):
+        for stand_in in ("", " ") if ord(letter) in _INVISIBLE | _NO_BREAK else ():
+            if one.replace(letter, stand_in).strip() == other.replace(letter, stand_in).strip():
+                cause = f" They differ by a {unicodedata.name(letter).lower()}."
+                return cause, f".astype(str).str.replace({letter!a}, {stand_in!r}).str.strip()"
+    if one.strip() != other.strip():
+        cure += ".str.normalize('NFKC')" if spelling(one) == spelling(other) else ".str.lower()"
+    return "", cure
 
 
 def combined_key(columns: Sequence[pd.Series]) -> pd.Series:

@@ -144,6 +144,11 @@ def choose_rows(roles: Roles, gaps: Iterable[tuple[str, Mask]]) -> Choice:
         cause = "Check the data, the weights and subset."
         if emptiest[0]:
             cause = f"{emptiest[1]!r} is missing in {emptiest[0]:,} rows; fill it or leave it out."
+        if "groups" in extra and is_missing(extra["groups"]).all():
+            cause = (
+                f"The column of groups, {roles.title('groups')!r}, is empty. Give groups= the "
+                "column that names each row's subject, and check how the file was read."
+            )
         raise InputError(f"No rows are left to fit. {cause}")
     if roles.absorbed:
         alone = singletons(roles.absorbed, keep)

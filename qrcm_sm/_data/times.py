@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._messages import listing
 from .._types import Array
-from .calendar_codes import decode_dates, plain_dates, why_unclear
+from .calendar_codes import decode_dates, plain_dates, why_not_months, why_unclear
 from .labels import labelled_codes
 from .values import is_missing, is_temporal, plain, take
 
@@ -56,6 +56,9 @@ def settled_times(column: pd.Series) -> pd.Series:
 
 def unclear_gaps(column: pd.Series, times: Array) -> str | None:
     """Say so if a column's `times` are in order, but their differences are not gaps."""
+    text = isinstance(column.iloc[0], str) and not getattr(column.dtype, "ordered", False)
+    if text and (reason := why_not_months([str(label).strip() for label in column.unique()])):
+        return reason
     counted = column.dtype.kind in "iuf" or pd.api.types.infer_dtype(column.iloc[:1]) == "string"
     # Nearly all times are ruled out by their size, before they are sorted.
     if not counted or times.min() < 1800 or (times.max() < 2201 and (times % 1 == 0).all()):

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._messages import listing, warn, warn_of
 from .._spec.draft import Draft
+from .._spec.find_relations import with_relations
 from .._spec.setup import Setup
 from .choose_basis import choose_bases
 
@@ -23,5 +26,8 @@ def build(draft: Draft) -> Setup:
         setup = choose_bases(draft)
     else:
         setup = Setup.of(*draft.finished(), draft.table)
+    if setup.spec.aliased:
+        prepared = replace(setup.prepared, spec=with_relations(setup.spec, setup.sample))
+        setup = Setup.around(prepared, setup.sample, setup.table)
     warn_of(setup.warnings())
     return setup

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._messages import Note, listing
 from .._spec.prepare import Prepared
@@ -22,6 +23,8 @@ from .resampling.replicates import Replication, draw_seed, run_replicates
 
 _BOOTSTRAP_REPS, _FEW_CLUSTERS, _ENOUGH_CLUSTERS = 200, 30, 50
 _USE_JACKKNIFE = 'With few clusters, fit(cov_type="jackknife") gives more reliable tests.'
+# A two-way error of at least this share of the one-way errors gets a note, but no warning.
+_NEARLY_ONE_WAY = 0.9
 
 
 @dataclass(frozen=True)
@@ -118,13 +121,43 @@ class AcrossSubjects(CovarianceType):
     def __init__(self, ways: Indices) -> None:
         self._ways = ways
 
+    def estimate(
+        self, minimum: Minimum, replication: Replication, adjust: Adjustment | None
+    ) -> Uncertainty:
+        both, *alone = self._sandwiches(minimum)
+        return Uncertainty(self, both, notes=tuple(_below_one_way(minimum.prepared, both, alone)))
+
     def sandwich(self, minimum: Minimum) -> Array:
-        return across_subjects(
-            minimum.objective, minimum.point, minimum.influence.bread, self._ways
-        )
+        return self._sandwiches(minimum)[0]
+
+    def _sandwiches(self, minimum: Minimum) -> list[Array]:
+        objective, bread = minimum.objective, minimum.influence.bread
+        return across_subjects(objective, minimum.point, bread, self._ways)
 
     def warnings(self, spec: Specification, covariance: Array) -> Iterator[Note]:
         return _on_joint_tests(spec, max(spec.ways.values()))
+
+
+def _below_one_way(prepared: Prepared, both: Array, alone: list[Array]) -> Iterator[Note]:
+    """Name the coefficients whose two-way error, at some quantile, is less than a one-way error."""
+    spec, ratios = prepared.spec, {}
+    for level in spec.levels if len(alone) > 1 else ():
+        b, to_cells = (
+            level.basis(np.array([0.1, 0.5, 0.9])),
+            prepared.jacobian[spec.param_slice(level)],
+        )
+        for row in np.flatnonzero(~level.nuisance):
+            slopes = level.gradient(np.eye(len(level.mask))[[row]], b) @ to_cells
+            own, *others = ((slopes @ one * slopes).sum(axis=1) + 1e-300 for one in (both, *alone))
+            ratios[level.labels[row]] = np.sqrt(np.min(own / np.max(others, axis=0)))
+    if smaller := sorted((name for name in ratios if ratios[name] < 0.995), key=ratios.__getitem__):
+        least = ratios[smaller[0]]
+        yield Note(
+            f"The two-way standard errors of {listing(smaller, 20)} are smaller than those "
+            f"clustered in one of the ways alone, by up to {1 - least:.0%}. That comes from "
+            "chance or from too few clusters. Fit with each way alone too, and report the largest.",
+            EstimationWarning if least < _NEARLY_ONE_WAY else None,
+        )
 
 
 class Jackknife(CovarianceType):

@@ -49,6 +49,7 @@ def estimate(setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
         losses=[prepared.start.unit * loss for loss in last.losses],
         unit=prepared.start.unit,
         notes=tuple(note.message for note in notes),
+        identified=not any(note.unidentified for note in notes),
         failed_reps=uncertainty.failed,
         dependence=minimum.dependence,
         smoothing=float(point.smoothing),
@@ -65,6 +66,7 @@ def estimate(setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
         fit = _corrected(setup, fit, free, found, uncertainty, settings.noncrossing)
         fit = replace(fit, bias_correction=correction.method)
     notes = (*notes, *on_dynamics(setup, fit))
+    fit = replace(fit, identified=not any(note.unidentified for note in notes))
     return replace(fit, notes=tuple(note.message for note in notes)), notes
 
 
@@ -77,6 +79,7 @@ def _measure(minimum: Minimum, settings: Settings) -> Uncertainty:
             "The loss is flat in some direction, so the estimates are not unique and have no "
             "standard errors. Use a smaller basis, or merge rare categories.",
             fatal=True,
+            unidentified=True,
         )
         unknown = found.covariance * np.nan
         return replace(found, covariance=unknown, adjusted=unknown, notes=(*notes, flat))

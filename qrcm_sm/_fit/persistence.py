@@ -49,7 +49,9 @@ class Persistence:
         gradient[:, spec.param_slice(level)] = level.gradient(x, (weights @ level.basis(u))[None])
         gains = gradient @ fit.params
         root = largest_root(gains)
-        slopes = (np.abs([largest_root(gains + h) for h in 1e-6 * np.eye(len(x))]) - abs(root)) / 1e-6
+        slopes = (
+            np.abs([largest_root(gains + h) for h in 1e-6 * np.eye(len(x))]) - abs(root)
+        ) / 1e-6
         sign = 0.0 if root.imag else -1.0 if root.real < 0 else 1.0
         # Nickell's bias tends to this as the root tends to one.
         biased = spec.panel and fit.bias_correction != Simulation.name and sign >= 0

@@ -49,3 +49,5 @@ class Fit:
     """For a corrected dynamic panel, the parameters of the model that it was simulated from."""
     absorbed: Array | None = None
     """The absorbed effects, term after term."""
+    identified: bool = True
+    """False if one of the notes says that the data leave the coefficients open."""

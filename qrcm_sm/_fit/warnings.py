@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Iterator
 from itertools import compress
 
@@ -11,6 +12,8 @@ from statsmodels.tools.sm_exceptions import (
     EstimationWarning,
 )
 
+from .._formula.factor import Factor
+from .._language import syntax
 from .._messages import Note, listing
 from .._spec.level import SYMBOL
 from .._spec.setup import Setup
@@ -23,30 +26,50 @@ from .minimum import Minimum
 _FEW_CLUSTERS = 4.0
 # The share of the rows in which a correction may make quantiles cross: in silence, and at all.
 _NEW_CROSSING, _BROKEN = 0.1, 0.75
+# A limit may have this share of the rows beyond it, as errors of recording.
+_BEYOND_AN_EDGE = 0.01
 
 
 def point_masses(setup: Setup) -> Iterator[Note]:
     """Note a value that the response takes far more often than rounding would explain."""
     sample = setup.sample
     exact = slice(None) if sample.censoring is None else sample.censoring.exact
-    name = "y" if sample.censoring else setup.spec.response.label
     cause = "of the rows. The model has no point mass, so slopes are distorted and tests mislead."
     y = sample.y[exact]
     for value, count in (masses := _masses(y)):
-        side = "upper" if (y > value).sum() <= (y < value).sum() else "lower"
-        # Every digit, since a limit that is rounded outwards would censor no row.
-        limit = repr(float(value)).removesuffix(".0")
-        yield Note(
-            f"The response is {value:.6g} in {count / len(sample.y):.0%} {cause} If that is a top "
-            f"code, a detection limit or a floor, write censored({name}, {side}={limit}); for "
-            f"counts, rounded({name})."
-        )
+        cure = _mass_cure(setup.spec.response, float(value), (y < value).mean(), (y > value).mean())
+        yield Note(f"The response is {value:.6g} in {count / len(sample.y):.0%} {cause} {cure}")
     if sample.offset is not None and not masses:
         for value, count in _masses(sample.modelled[exact]):
             yield Note(
                 f"The response less its offset is {value:.6g} in {count / len(sample.y):.0%} "
                 f"{cause} If that is a limit, give it to censored() with the offset added."
             )
+
+
+def _mass_cure(response: Factor, value: float, below: float, above: float) -> str:
+    """Advise on a point mass, given the shares of the exact rows on either side of it."""
+    name, limits, node = response.typed, {}, response.expression.tree
+    if (wrapper := syntax.function_name(node)) == "censored":
+        assert isinstance(node, ast.Call)
+        given = dict(zip(("y", "lower", "upper"), node.args, strict=False))
+        given |= {str(word.arg): word.value for word in node.keywords}
+        limits = {key: ast.unparse(one) for key, one in given.items()}
+        name = limits.pop(next(iter(limits)))
+    elif wrapper in ("Surv", "rounded"):
+        name = "y"
+    if min(below, above) > _BEYOND_AN_EDGE:
+        return (
+            "It has values on both sides, so it is no limit. Quantiles near it are not to be "
+            f"trusted; if the response is a count, write rounded({name})."
+        )
+    # Every digit, since a limit that is rounded outwards would censor no row.
+    limits["upper" if above <= below else "lower"] = repr(value).removesuffix(".0")
+    call = ", ".join([name, *(f"{side}={limits[side]}" for side in sorted(limits))])
+    return (
+        f"If that is a top code, a detection limit or a floor, write censored({call}); for "
+        f"counts, rounded({name})."
+    )
 
 
 def _masses(y: Array) -> list[tuple[float, int]]:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections import OrderedDict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from .._types import Array, Indices
 from .factor import Factor
 from .panel import Panel
 from .reading import read_factors
+from .references import chosen_reference, refuse_absent_reference
 from .table import Table, complete
 
 INTERCEPT = "Intercept"
@@ -112,6 +114,8 @@ class Design:
     keys: Keys = field(default_factory=dict)
     added: int = 0
     """How many of the last columns ``within=True`` added. `matrix` does not build those."""
+    references: tuple[str, ...] = ()
+    """The columns of a category that the user chose as the reference. They are dropped first."""
 
     @property
     def own_names(self) -> tuple[str, ...]:
@@ -192,6 +196,16 @@ class Design:
             return found
         return []
 
+    def left_out(self) -> dict[Factor, Any]:
+        """Return for each categorical factor the category that has no column, if there is one."""
+        return {
+            self.factors[f]: pd.Index(self.factors[f].levels).tolist()[row]
+            for _, blocks in self.codings or ()
+            for f, contrast in chain(*blocks)
+            if contrast is not None and self.factors[f].levels is not None
+            for row in np.flatnonzero(~contrast.matrix.any(axis=1))[:1]
+        }
+
     def offset(self, values: Mapping[Factor, Any], index: pd.Index) -> Array | None:
         """Return the sum of the offsets, if there are any."""
         parts = [factor.numbers(values[factor], index, "offset") for factor in self.offsets]
@@ -210,11 +224,9 @@ class Design:
         own = replace(self, names=self.own_names, terms=self.terms[: len(self.own_names)], added=0)
         return own.without_columns(set(own.names) - {own.names[column] for column in columns})
 
-    def without_rows(self) -> Design:
-        """Return the design without any rows that its factors remember."""
-        factors, offsets = (
-            tuple(f.without_rows() for f in s) for s in (self.factors, self.offsets)
-        )
+    def with_factors(self, change: Callable[[Factor], Factor]) -> Design:
+        """Return the design with each factor and offset changed."""
+        factors, offsets = (tuple(map(change, own)) for own in (self.factors, self.offsets))
         return replace(self, factors=factors, offsets=offsets)
 
     def without_columns(self, dropped: Collection[str]) -> Design:
@@ -264,6 +276,7 @@ def learn_design(
     for factor, value in zip(factors, coded, strict=True):
         row[factor] = _for_patsy(factor, value[:1])
         if factor.levels is not None:
+            refuse_absent_reference(factor, C(values[factor]).contrast)
             row[factor] = C(row[factor], C(values[factor]).contrast)
     ours = [patsy.Term([wrapped[factor] for factor in term]) for term in terms]
     try:
@@ -286,9 +299,13 @@ def learn_design(
         )
         for term, runs in info.term_codings.items()
     )
-    names = _readable(info.column_names, factors)
+    names = readable(info.column_names, factors)
     refuse_repeats(names)
-    return Design(tuple(names), term_labels(info), tuple(factors), codings, keys=keys), coded
+    design = Design(tuple(names), term_labels(info), tuple(factors), codings, keys=keys)
+    chosen = [(f, one) for f in factors for one in chosen_reference(f, values[f])]
+    columns = range(len(names)) if chosen else ()
+    references = (names[j] for j in columns if any(part in chosen for part in design.parts(j)))
+    return replace(design, references=tuple(references)), coded
 
 
 def term_labels(info: patsy.DesignInfo) -> tuple[str, ...]:
@@ -297,7 +314,7 @@ def term_labels(info: patsy.DesignInfo) -> tuple[str, ...]:
     return tuple(term for term, columns in slices for _ in range(columns.stop - columns.start))
 
 
-def _readable(names: list[str], factors: list[Factor]) -> list[str]:
+def readable(names: list[str], factors: list[Factor]) -> list[str]:
     """Name a category by its text: patsy takes its repr, which for a date or interval is code."""
     for level in (v for f in factors if f.levels is not None for v in f.levels.tolist()):
         if not isinstance(level, str) and repr(level) != str(level):

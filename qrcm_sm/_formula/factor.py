@@ -81,6 +81,15 @@ class Factor:
         }
         return replace(self, expression=replace(self.expression, states=states))
 
+    def of_subjects_in(self, other: Factor | None) -> Factor:
+        """Return the factor with another fit's memory of its subjects, or with none."""
+        states = {at: dict(state) for at, state in self.without_rows().expression.states.items()}
+        for at, state in states.items():
+            state |= {key: state[key][:0] for key in ("means", "firsts") if key in state}
+            if other and state.keys() & {"means", "firsts", "step"}:
+                state |= other.expression.states.get(at, {})
+        return replace(self, expression=replace(self.expression, states=states))
+
     def numbers(self, value: Any, index: pd.Index, what: str) -> Array:
         """Return the value of a response or an offset."""
         if isinstance(value, Categories) or value.shape[1:] not in ((), (1,)):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.keys import find_labels
+from .._formula.design import readable
 from .._formula.factor import Factor
 from .._messages import InputError, listing, show, suggestion
 from .._spec.level import LevelSpec
@@ -33,7 +34,8 @@ class Along:
     def reference(self, chosen: Any) -> int:
         """Return the place of the chosen category, or of the one with no column, or the first."""
         if chosen is None:
-            return int(np.argmin(self.weights.any(axis=1)))
+            asked = np.isin(self.level.design.names, self.level.design.references)
+            return int(np.argmin(self.weights[:, ~asked].any(axis=1)))
         return int(find_labels(pd.Series([chosen]), self.factor.levels, "reference")[0])
 
     def unidentified(self, analysis: Analysis) -> list[str]:
@@ -64,7 +66,7 @@ def categorical_terms(level: LevelSpec) -> dict[str, list[Along]]:
         place = max(options, key=lambda f: len(pd.Index(design.factors[f].levels)))
         factor, term = design.factors[place], ":".join(design.factors[f].label for f in members)
         columns = {
-            factor.label + suffix: column
+            factor.label + readable([suffix], [factor])[0]: column
             for contrast in (
                 c for block in blocks for f, c in block if f == place and c is not None
             )

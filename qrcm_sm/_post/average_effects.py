@@ -69,7 +69,7 @@ class _Average:
         spec, fit, request = self.predictor.spec, self.predictor.fit, self.predictor.request
         level = spec.level(max(request.levels), request.effect)
         means, b = matrix @ change.move[level.number], level.basis(self.q)
-        if is_absorbed(self.predictor, change):
+        if spec.confounds(change.move, absorbed=True):
             b = b - level.basis(np.array([0.5]))
         gradient = np.zeros((len(means), len(b), self._size))
         for column, one in enumerate(b):
@@ -109,16 +109,6 @@ class _Average:
                 width = (long[1] - long[0])[rows, None]
                 gradient[:, column] += sign * (matrix[:, rows] @ (slopes / width))
         return matrix @ ((high - low) / (short[1] - short[0])[:, None]), gradient
-
-
-def is_absorbed(predictor: Predictor, change: Change) -> bool:
-    """Tell whether unpenalised effects absorb the constant part of a change's effect."""
-    spec, level = predictor.spec, predictor.spec.row_level
-    if not spec.free_effects or 1 not in change.move:
-        return False
-    moved = np.flatnonzero(change.move[1].any(axis=0)).tolist()
-    cells = (level.cell_name(row, column) for row in moved for column in range(level.mask.shape[1]))
-    return any(cell in spec.aliased for cell in cells)
 
 
 @serial_blas()
@@ -172,13 +162,16 @@ def average_effects(
         wanted = chosen if variables is None else choose(known, variables)
         return lasting_effects(asked, wanted, changes.moments, groups, variables is None)
 
-    found, whole, flat, partial, fixed = {}, {}, [], [], []
+    found, whole, flat, partial, fixed, collinear = {}, {}, [], [], [], []
     for variable in chosen if variables is None else choose(known, variables):
         for change in changes.of(variable):
             if not (change.offset.any() or any(move.any() for move in change.move.values())):
                 flat.append(change.label)
                 continue
-            absorbed = is_absorbed(average.predictor, change)
+            if spec.confounds(change.move, absorbed=False):
+                collinear.append(change.label)
+                continue
+            absorbed = spec.confounds(change.move, absorbed=True)
             if population is None:
                 found[change.label + ", less its median" * absorbed] = average.effect(change)
             elif absorbed:
@@ -187,9 +180,9 @@ def average_effects(
             else:
                 whole[change.label] = change
             partial += [] if change.known.all() else [change.label]
-    unknown = f"The fixed effects absorb {listing(fixed)}, so its effect on all rows is not known."
-    if fixed and (variables is not None or not whole):
-        raise InputError(f"{unknown} Name other variables, or fit without those effects.")
+    unknown = list(_unknown(fixed, collinear))
+    if unknown and (variables is not None or not (found or whole)):
+        raise InputError(f"{' '.join(unknown)} Name other variables, or fit without the cause.")
     if not (found or whole) or (flat and variables is not None):
         cause = f"{listing(flat)} has no slope in these rows" if flat else "There is no variable"
         raise InputError(f"{cause}. For a step or a group mean, name the term: {listing(known)}.")
@@ -208,9 +201,18 @@ def average_effects(
             flat if variables is None else [], partial, bool(spec.dynamic) and 1 in request.levels
         )
     )
-    if population:
-        notes += [*[unknown] * bool(fixed), *on_population(analysis)]
+    notes += [*unknown, *(on_population(analysis) if population else ())]
     return Margins([*found, *whole], groups, q, estimates, cov, int((codes >= 0).sum()), notes)
+
+
+def _unknown(fixed: list[str], collinear: list[str]) -> Iterator[str]:
+    if fixed:
+        yield f"The fixed effects absorb {listing(fixed)}, so its effect on all rows is not known."
+    if collinear:
+        yield (
+            f"In the fitted rows {listing(collinear)} is collinear with other covariates, or lacks "
+            "some combination with them, so its own effect is not known."
+        )
 
 
 def _notes(flat: list[str], partial: list[str], dynamic: bool) -> Iterator[str]:

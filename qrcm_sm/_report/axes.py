@@ -42,10 +42,20 @@ def mark_zero(ax: Axes) -> None:
         ax.axhline(0, color=NEUTRAL, lw=0.8, ls=":")
 
 
-def add_legend(figure: Figure, axes: list[Axes], entries: dict[str, Any], ours: bool) -> None:
-    """Put one legend under a figure of our own, or else in the first panel."""
+def legend_beside(ax: Axes, entries: dict[str, Any], size: str) -> None:
+    """Put a legend to the right of a panel, where it covers no point."""
+    legend = ax.legend(entries.values(), entries, loc="center left", frameon=False, fontsize=size)
+    legend.set_bbox_to_anchor((1, 0.5))
+
+
+def add_legend(
+    figure: Figure, axes: list[Axes], entries: dict[str, Any], ours: bool, outside: bool = False
+) -> None:
+    """Put one legend under a figure of our own; or in the first panel, or `outside` the last."""
     handles, labels = list(entries.values()), list(entries)
-    if ours and (len(axes) > 1 or len(labels) > 4):
+    if outside and not ours:
+        legend_beside(axes[-1], entries, "small")
+    elif ours and (outside or len(axes) > 1 or len(labels) > 4):
         fitting = int(11 * figure.get_figwidth() / (8 + max(map(len, labels))))
         columns = max(1, min(len(labels), fitting))
         figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
@@ -56,7 +66,7 @@ def add_legend(figure: Figure, axes: list[Axes], entries: dict[str, Any], ours: 
 def panels(ax: Any, count: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     """Return the user's axes, or `count` new ones of `size` inches each."""
     if ax is not None:
-        axes = list(np.ravel(ax))
+        axes = list(ax.values() if isinstance(ax, dict) else np.ravel(ax))
         if len(axes) < count or not all(isinstance(one, Axes) for one in axes):
             raise InputError(f"This plot has {count} panels, so ax must hold {count} Axes.")
         return axes[0].figure.figure, axes[:count]

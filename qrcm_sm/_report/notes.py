@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from itertools import compress
 
@@ -11,7 +12,7 @@ from .._fit.bias.choices import CORRECTIONS, advised_correction
 from .._fit.cov_types import COV_TYPES
 from .._messages import listing
 from .._post.analysis import Analysis
-from .._post.screens.advice import WITHIN_ADVICE, effects_advice, serial_advice
+from .._post.screens.advice import WITHIN_ADVICE, effects_advice, level2_advice, serial_advice
 from .._spec.specification import Specification
 
 # Crossing over less than this share of the quantiles is too far in the tails to matter.
@@ -36,7 +37,9 @@ def _on_the_model(analysis: Analysis) -> Iterator[str]:
             yield f"{count} {'row' if count == 1 else 'rows'} dropped for {reason}."
     level = spec.row_level
     anchors = {level.cell_name(*cell) for cell in level.anchors}
-    if zeros := [name for name in spec.aliased if name not in anchors]:
+    if spec.on_pairs:
+        yield spec.on_pairs
+    if zeros := [name for name in spec.collinear if name not in anchors]:
         yield f"Not identified, and fixed at zero: {listing(zeros)}."
     if anchored := [name for name in level.anchored if name in level.design.own_names]:
         yield (
@@ -52,6 +55,14 @@ def _on_the_model(analysis: Analysis) -> Iterator[str]:
         )
     if spec.why_not_forwards("It"):
         yield f"Made from the response, outside the theory: {listing(spec.dynamic)}."
+    if len(names := spec.roles.get("groups", ())) > 1 and not (spec.n_clusters or spec.ways):
+        sizes = getattr(spec.group_labels, "levshape", [0])
+        wider = names[int(np.argmin(sizes))]
+        yield (
+            f"Each combination of {listing(names)} is one group, and the standard errors take the "
+            f"groups to be independent. If those of one {wider!r} are related, add "
+            f"clusters={json.dumps(str(wider), ensure_ascii=False)}."
+        )
     yield from COV_TYPES[analysis.fit.cov_type].remarks(spec)
     if lacking := _slopes_without_mean(spec):
         yield (
@@ -161,6 +172,12 @@ def _on_bias(analysis: Analysis) -> Iterator[str]:
         yield (
             f"Subjects with different means of {screens.volatile!r} differ lastingly in spread, "
             f"which the fit takes for an effect on the tails. {WITHIN_ADVICE}"
+        )
+    if screens.spreading is not None:
+        yield (
+            f"The spread of the subjects' effects changes with {screens.spreading!r}, and level 2 "
+            "does not allow for that. So the model misses its effect on the tails of the "
+            f"population. {level2_advice(spec, screens.spreading)}"
         )
     if fit.bias_correction and not spec.observed.no_loss:
         yield "The loss, AIC and BIC are those of the uncorrected fit."

@@ -18,7 +18,7 @@ from .._post.prediction.predict import check_quantiles
 from .._post.robustness.quantreg import OneAtATime
 from .._spec.level import LevelSpec
 from .._types import Quantiles
-from .axes import NEUTRAL, add_legend, line_style, literal, mark_zero, panels
+from .axes import NEUTRAL, add_legend, legend_beside, line_style, literal, mark_zero, panels
 from .plot_term import TermPlot
 
 _MOST_PANELS, _MANY_DUMMIES = 9, 4
@@ -70,8 +70,7 @@ def plot_coefficients(
     figure, axes = panels(ax, len(chosen) + len(terms), (3.2, 2.6))
     by_term = TermPlot(analysis, np.array([0.1, 0.5, 0.9]), alpha, overlays.simultaneous)
     for one, part in zip(axes[len(chosen) :], terms, strict=True):
-        entries = by_term.draw(one, part)
-        one.legend(entries.values(), entries, frameon=False, fontsize="x-small")
+        legend_beside(one, by_term.draw(one, part), "x-small")
     lines: dict[int, Any] = {}
     extras: dict[str, Any] = {}
     for one, (place, name) in zip(axes, chosen, strict=False):
@@ -98,8 +97,9 @@ def plot_coefficients(
         one.set_title(
             literal(f"{name} ({where})" if level.number == 2 else name), fontsize="medium"
         )
-    if len(fits) > 1 or dots:
-        named = {literal(labels[number]): lines[number] for number in sorted(lines)}
+    if len(fits) > 1 or dots or not analysis.fit.identified:
+        marks = ["" if one.fit.identified else " (not identified)" for one in fits]
+        named = {literal(f"{labels[n]}{marks[n]}"): lines[n] for n in sorted(lines)}
         add_legend(figure, axes, named | extras, ax is None)
     return figure
 

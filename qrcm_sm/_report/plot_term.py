@@ -45,7 +45,7 @@ class TermPlot:
                     "add subjects that are never treated.",
                     CollinearityWarning,
                 )
-        add_legend(figure, axes, legend, ax is None)
+        add_legend(figure, axes, legend, ax is None, outside=True)
         return figure
 
     def draw(self, ax: Axes, part: Along) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from .._formula.design import Design
 from .._formula.factor import shown_as_it_is
 from .._messages import InputError, listing, show, suggestion
 from .._post.analysis import Analysis
-from .._post.inference.selection import in_order_named, shown_rows
+from .._post.inference.selection import factors_in, in_order_named, shown_rows
 from .._types import Array, Mask
 from .spanned import Spanned
 
@@ -68,16 +69,11 @@ class SideBySide:
             return [text for cell in cells for text in (cell, *blank[1:])]
 
         rows = [["", *spread(self.fits)], ["Quantile", *heads * len(self.fits)]]
-        levels = [one.spec.level(self.level) for one in self.fits.values()]
-        order = {
-            levels[at].design.names[row]: _label(levels[at].design, row, labels)
-            for at, row in in_order_named(levels, self.keep)
-        }
         facts = self._facts(labels)
         _refuse_unknown(labels, self.fits)
-        for name, label in order.items():
+        for names, label in self._covariates(labels):
             for mark in ("", ", less beta(0.5)"):
-                if (own := found[found["covariate"] == name + mark]).empty:
+                if (own := found[found["covariate"].isin([name + mark for name in names])]).empty:
                     continue
                 pairs = [
                     [_cells(row, stars, digits) for row in own[own["model"] == fit].itertuples()]
@@ -88,6 +84,38 @@ class SideBySide:
                 rows += [[label + mark, *estimates], ["", *errors]]
         rows += [[name, *spread(cells)] for name, cells in facts.items()]
         return Spanned(title, rows, len(heads), len(facts))
+
+    def _covariates(self, labels: Mapping[Any, Any]) -> list[tuple[list[str], str]]:
+        """Return for each row its names in the fits, such as a:b and b:a, and its label."""
+        levels = [one.spec.level(self.level) for one in self.fits.values()]
+        keys = [[*map(factors_in, level.design.names)] for level in levels]
+        found: dict[Any, dict[str, str]] = {}
+        for at, row in in_order_named(levels, self.keep):
+            name = (design := levels[at].design).names[row]
+            # Within one fit, labels that differ only in their spaces are different covariates.
+            key = factors_in(name) if keys[at].count(factors_in(name)) == 1 else name
+            found.setdefault(key, {})[name] = _label(design, row, labels)
+        return [
+            ([*own], own[min(own, key=lambda name: name not in labels)]) for own in found.values()
+        ]
+
+    def warnings(self, labels: Mapping[Any, Any]) -> Iterator[str]:
+        """Say where one label of the table would stand for two things."""
+        references: dict[str, dict[Any, None]] = {}
+        for one, shown in zip(self.fits.values(), self._shown, strict=True):
+            design = one.spec.level(self.level).design
+            for factor, category in design.left_out().items():
+                if shown[design.columns_with([factor])].any():
+                    references.setdefault(factor.label, {})[str(category)] = None
+        for label, own in references.items():
+            if len(own) > 1:
+                yield (
+                    f"The fits measure {label!r} from different references, {listing(own)}, so a "
+                    "row does not mean the same in each. Choose one, with Treatment() or relevel()."
+                )
+        for label, count in Counter(label for _, label in self._covariates(labels)).items():
+            if count > 1:
+                yield f"labels gives {count} covariates the name {label!r}. Give each its own."
 
     def _facts(self, labels: Mapping[Any, Any]) -> dict[str, list[str]]:
         """Return the last rows. One that no fit has anything for is left out."""
@@ -162,6 +190,9 @@ def _facts_of(
         yield 2, f"{labels.get(absorbed.name, absorbed.name)} effects", "Yes"
     if spec.within:
         yield 3, "Within subjects", "Yes"
+    if spec.weighted:
+        yield 3, "Weights", str(labels.get(spec.weights_name, spec.weights_name))
+    yield -1 if fit.identified else 4, "Identified", "Yes" if fit.identified else "No"
     yield (
         4,
         "Bias correction",

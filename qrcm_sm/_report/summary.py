@@ -161,6 +161,7 @@ def _header(analysis: Analysis, title: str | None) -> Table:
         ("Iterations:", str(fit.iterations)),
         ("No. Observations:", str(spec.nobs)),
     ]
+    facts += [("Weights:", spec.weights_name)] * spec.weighted
     facts += [(f"{kind}:", str(count)) for kind, count in spec.row_counts.items()]
     if (spec.n_clusters or spec.ways) and spec.panel:
         facts.append(("No. Groups:", str(spec.n_groups)))
@@ -195,11 +196,8 @@ def covariance_facts(analysis: Analysis) -> list[tuple[str, str]]:
 
 
 def correction_facts(analysis: Analysis) -> list[tuple[str, str]]:
-    """Return the bias correction and any serial dependence, if the model has such a bias."""
+    """Return any bias correction and serial dependence, and mark a fit that is not identified."""
     fit = analysis.fit
-    facts = (
-        [] if analysis.spec.kind.no_bias else [("Bias correction:", fit.bias_correction or "none")]
-    )
-    return (
-        [*facts, ("Serial correlation:", fit.dependence.serial)] if fit.dependence.serial else facts
-    )
+    facts = [("Bias correction:", fit.bias_correction or "none")] * (not analysis.spec.kind.no_bias)
+    facts += [("Serial correlation:", fit.dependence.serial)] if fit.dependence.serial else []
+    return facts + [("Identified:", "No")] * (not fit.identified)

@@ -41,6 +41,7 @@ class QuantileResults(Parameters):
         self._found = Labelled(names, found.values(b)[0], found.cov.through(gradient))
         whose = f"slope of {level.slope}" if level.slope else "level 2"
         what = self._spec.response.label + (f", {whose}" if level.number == 2 else "")
+        what += "" if self._fit.identified else ", not identified"
         self.model = SimpleNamespace(
             endog_names=f"{what} (q={q:g})",
             exog_names=list(names),

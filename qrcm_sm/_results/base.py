@@ -109,6 +109,10 @@ class Estimates(Parameters):
 
     @property
     def df_resid(self) -> int:
-        """The rows less the free parameters, and less any absorbed effects."""
+        """The rows less the free parameters, and less any absorbed effects.
+
+        With three sets of effects or more, and over 1,000 categories outside the largest set, it is
+        a lower bound. No standard error uses it.
+        """
         absorbed = self._spec.absorbed
         return self.nobs - self.df_model - (absorbed.n_free if absorbed else 0)

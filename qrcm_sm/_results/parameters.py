@@ -21,6 +21,7 @@ from .._post.inference.wald import read_constraints, wald
 from .._spec.setup import Setup
 from .._spec.specification import Specification
 from .._types import Array
+from . import maketables
 
 
 class Labelled(NamedTuple):
@@ -93,6 +94,8 @@ class Parameters(Results, ResultsWrapper, ABC):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`."""
+        # maketables asks for these first, and may have been imported after this package.
+        maketables.introduce()
         return self._series(self._fit.cov.pvalues(self.tvalues.to_numpy()))
 
     @property

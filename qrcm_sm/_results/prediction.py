@@ -45,6 +45,16 @@ class Prediction:
     def __repr__(self) -> str:
         return repr(self.summary_frame())
 
+    @property
+    def predicted_mean(self) -> pd.Series | pd.DataFrame:
+        """The same as `predicted`, under statsmodels' name. These are quantiles, not means."""
+        return self.predicted
+
+    @property
+    def se_mean(self) -> pd.Series | pd.DataFrame:
+        """The same as `se`, under statsmodels' name."""
+        return self.se
+
     def _table(self, parts: dict[str, Any]) -> pd.DataFrame:
         if self.predicted.ndim == 1:
             return pd.DataFrame({n: part.to_numpy() for n, part in parts.items()}, self.se.index)
@@ -254,6 +264,12 @@ class Predictions(Estimates):
         -------
         Series
             Where quantiles cross, that of the rearranged quantile function.
+
+        Notes
+        -----
+        A bounded basis, such as the default, gives each row a lowest and a highest value. Beyond
+        them the result is exactly 0 or 1, as it is for some fitted rows. Where the tails matter,
+        fit a basis that has no bounds, such as ``bu="qlogis(u)"`` or ``bu="auto"``.
 
         Examples
         --------

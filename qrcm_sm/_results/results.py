@@ -46,6 +46,7 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Plots):
     def __repr__(self) -> str:
         what = self._spec.formula or self._spec.response.label
         status = "converged" if self.converged else "not converged"
+        status += "" if self._fit.identified else ", not identified"
         return f"<{type(self).__name__}: {what}, {self.nobs:,} rows, {status}>"
 
     @property

@@ -62,6 +62,8 @@ class _Solved:
 class Absorbing(Objective):
     """An objective that keeps its own `psi`, as a warm start. Its `y` is net of that."""
 
+    absorbs = True
+
     def __init__(
         self,
         problem: Problem,

@@ -76,10 +76,11 @@ class Solution:
 class Objective:
     """A problem with the state that warm-starts each row's root.
 
-    It takes no notice of absorbed effects. Where there may be any, use `objective_for`.
+    It refuses absorbed effects. Where there may be any, use `objective_for`.
     """
 
     psi: Array | None = None
+    absorbs = False
 
     def __init__(
         self,
@@ -88,6 +89,8 @@ class Objective:
         hints: list[Hints] | None = None,
         cuts: Cuts | None = None,
     ) -> None:
+        if problem.layout.ways and not self.absorbs:
+            raise TypeError("This problem has absorbed effects, so it needs objective_for.")
         self.problem, self.y, self.layout = problem, problem.y, problem.layout
         self.threads, self.cuts = threads, cuts
         self.hints = hints or self.layout.new_hints()

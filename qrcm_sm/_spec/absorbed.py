@@ -12,6 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._data.absorbed import Key, coded_keys
 from .._messages import InputError
@@ -21,6 +22,8 @@ from .._types import Array, Indices, Mask
 
 SUBJECTS = -1
 """In place of an absorbed term's number, the subjects, whose effects are free with ``cv=None``."""
+MOST_COUNTED = 1000
+"""With three ways or more, the most categories outside the largest for which the count is exact."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ class Absorbed:
     """All the terms. Their effects lie in one vector, term after term."""
 
     terms: tuple[AbsorbedTerm, ...]
+    redundant: int = 0
+    """The effects that three ways or more repeat, beyond those that connected sets show."""
 
     @classmethod
     def of(
@@ -66,7 +71,10 @@ class Absorbed:
                 best = int(np.argmax([own.max() for own, _ in pairs]))
                 links = best - len(first), *pairs[best]
             terms.append(AbsorbedTerm(key.name, key.columns, labels, shares[place], *links))
-        return cls(tuple(terms)), np.array(codes[len(first) :])
+        redundant = 0
+        if len(codes) > 2 and sum(ways.sizes) - max(ways.sizes) <= MOST_COUNTED:
+            redundant = sum(ways.sizes) - sum(term.n_sets for term in terms) - _rank(codes)
+        return cls(tuple(terms), redundant), np.array(codes[len(first) :])
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -80,8 +88,8 @@ class Absorbed:
 
     @property
     def n_free(self) -> int:
-        """The effects that are estimated. With three ways or more, this may be a few too many."""
-        return sum(self.sizes) - sum(term.n_sets or 1 for term in self.terms)
+        """The effects that are estimated. Beyond `MOST_COUNTED`, this may be too many."""
+        return sum(self.sizes) - sum(term.n_sets or 1 for term in self.terms) - self.redundant
 
     def to_rows(self, psi: Array, codes: Indices) -> Array:
         """Return the sum of each row's effects, given its code in each term."""
@@ -116,3 +124,15 @@ class Absorbed:
                     f"{self.partner_name(term)} that no chain of fitted rows connects, so the sum "
                     "of their effects cannot be estimated. Leave such rows out."
                 )
+
+
+def _rank(codes: Sequence[Indices]) -> int:
+    """Return the rank of the dummies of some ways, by eliminating the largest."""
+    rows = np.arange(len(codes[0]))
+    *others, largest = (
+        sparse.csr_array((np.ones(len(rows)), (rows, own))) for own in sorted(codes, key=np.max)
+    )
+    rest = sparse.hstack(others, "csr")
+    cross = (largest.T @ rest).multiply(largest.sum(axis=0)[:, None] ** -0.5)
+    left = (rest.T @ rest - cross.T @ cross).toarray()
+    return int(largest.shape[1] + (np.linalg.eigvalsh(left) > 1e-12 * len(rows)).sum())

@@ -150,6 +150,7 @@ def assemble(parts: Parts, options: Options) -> Draft:
         slopes=slopes,
         absorbed=absorbed,
         roles=rows.names,
+        weighted=options.weights is not None,
         row_counts=censoring.counts() if censoring else {},
         limits_unknown=bool(censoring and not censoring.recording),
         two_is_event=parts.values.two_is_event,

@@ -126,7 +126,7 @@ def independent_cells(level: LevelSpec, covariates: Whitening) -> Mask:
     if left.shape[0] == left.shape[1] and right.shape[0] == right.shape[1]:
         return level.mask
     mask = np.zeros_like(level.mask)
-    cells = np.flatnonzero(level.mask)
+    cells = np.flatnonzero(level.mask)[np.argsort(level.reference_cells, kind="stable")]
     mask.flat[cells[independent_columns(np.kron(left, right)[cells].T)]] = True
     if not (mask & level.basis.varies).any():
         raise InputError(
@@ -138,7 +138,11 @@ def independent_cells(level: LevelSpec, covariates: Whitening) -> Mask:
 
 def involved(level: Level, triangle: Array, slopes: Array) -> Mask:
     """Mark the free cells that move when any column of `slopes` is added at every quantile."""
-    directions = np.array([level.shift(slope) for slope in slopes.T]).T
+    return moved_cells(triangle, np.array([level.shift(slope) for slope in slopes.T]).T)
+
+
+def moved_cells(triangle: Array, directions: Array) -> Mask:
+    """Mark the free cells that move along any of some columns of changes in `eta`."""
     moves = np.linalg.solve(triangle, directions) * np.linalg.norm(triangle, axis=0)[:, None]
     return np.abs(moves).max(axis=1) > 1e-6 * np.abs(moves).max()
 
@@ -154,8 +158,10 @@ def locations(level: Level, slopes: Array) -> tuple[Array, Array]:
     return found * exact, shifts * exact
 
 
-def absorbed_cell(level: Level, triangle: Array, within: Within, w: Array) -> int | None:
-    """Return a free cell that unpenalised effects absorb, other than those of their means."""
+def absorbed_cell(
+    level: Level, triangle: Array, within: Within, w: Array, first: Mask
+) -> int | None:
+    """Return a free cell that free effects absorb: if possible no mean, and one of the `first`."""
     slopes, means = within.absorbed(level.shifts), locations(level, w)[0]
     means = means[means.any(axis=1)]
     if slopes.shape[1] <= len(means):
@@ -164,7 +170,7 @@ def absorbed_cell(level: Level, triangle: Array, within: Within, w: Array) -> in
     if len(means):
         others = cells & ~involved(level, triangle, means.T)
         cells = others if others.any() else cells
-    return int(np.flatnonzero(cells)[-1])
+    return int(np.flatnonzero(cells & first if (cells & first).any() else cells)[-1])
 
 
 def shared_cells(layout: Layout, triangles: list[Array], within: Within) -> list[Mask]:

@@ -59,6 +59,11 @@ class LevelSpec:
         """Marks those rows' free cells, among all that are free."""
         return self.nuisance[np.nonzero(self.mask)[0]]
 
+    @property
+    def reference_cells(self) -> Mask:
+        """Marks the free cells of the categories that the user chose as references."""
+        return np.isin(self.design.names, self.design.references)[np.nonzero(self.mask)[0]]
+
     def implied(self) -> Iterator[tuple[int, int, Mask, Array]]:
         """Yield each anchor's cell, the free cells of its row, and their weights in its value."""
         rows, columns = np.nonzero(self.mask)

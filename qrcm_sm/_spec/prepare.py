@@ -19,9 +19,10 @@ from .._solver.start import Start, least_squares_start, sample_quantiles, tame
 from .._solver.ways import Ways
 from .._solver.whiten import Whitening
 from .._solver.within import Within
-from .._types import Array
+from .._types import Array, Indices
 from . import identify
 from .level import LevelSpec
+from .pairs import pairs_of_rows, unseen
 from .partial_out import partial_out
 from .sample import Sample
 from .specification import Specification
@@ -96,17 +97,30 @@ class _Whitened:
     def without_absorbed(self, within: Within, slopes: Array) -> _Whitened:
         """Drop the cells that unpenalised effects absorb, one at a time."""
         now = self
-        while (cell := identify.absorbed_cell(now.level, now.triangle, within, slopes)) is not None:
+        while True:
+            first = now.spec.reference_cells
+            cell = identify.absorbed_cell(now.level, now.triangle, within, slopes, first)
+            if cell is None:
+                return now
             now = now.without(cell)
+
+    def without_unseen(self, pairs: Indices) -> _Whitened:
+        """Drop the cells that pairs of rows cannot show: the user's own before any group mean's."""
+        now = self
+        while (directions := unseen(now.level, pairs)).size:
+            cells = identify.moved_cells(now.triangle, directions)
+            cells &= now.spec.basis.varies[np.nonzero(now.spec.mask)[1]]
+            own = cells & ~now.spec.nuisance_cells
+            now = now.without(np.flatnonzero(own if own.any() else cells)[-1], anchor=False)
         return now
 
-    def without(self, cell: int) -> _Whitened:
-        """Drop a free cell that shifts a coefficient, whose median then stands at zero."""
+    def without(self, cell: int, anchor: bool = True) -> _Whitened:
+        """Drop a free cell. With an `anchor`, its coefficient's median then stands at zero."""
         mask = self.spec.mask.copy()
         row, column = np.argwhere(mask)[cell].tolist()
         mask[row, column] = False
         spec, median = replace(self.spec, mask=mask), self.spec.basis(np.array([0.5]))[0]
-        if mask[row].any() and abs(median[column]) > 1e-6 * np.abs(median).max():
+        if anchor and mask[row].any() and abs(median[column]) > 1e-6 * np.abs(median).max():
             spec = replace(spec, anchors=(*spec.anchors, (row, column)))
         span, triangle = _span(spec, self.covariates)
         return _Whitened(spec, self.covariates, replace(self.level, span=span), triangle)
@@ -198,6 +212,11 @@ def prepare(spec: Specification, sample: Sample) -> Prepared:
     elif spec.unpenalised and not layout.ways:
         rows = rows.without_absorbed(within, slopes)
         spec = _narrowed(spec, rows, effects)
+    for pairs in pairs_of_rows(layout):
+        rows, known = rows.without_unseen(pairs), len(spec.aliased)
+        spec, layout = _narrowed(spec, rows, effects), replace(layout, row_level=rows.level)
+        spec = replace(spec, unseen_in_pairs=spec.unseen_in_pairs + spec.aliased[known:])
+    if spec.unpenalised and not layout.ways:
         location = identify.locations(rows.level, slopes)[1]
         layout = replace(
             layout,

@@ -41,10 +41,12 @@ class Setup:
     def warnings(self) -> Iterator[Note]:
         """Say what the data could not identify."""
         spec = self.spec
-        if spec.aliased:
+        if spec.on_pairs:
+            yield Note(spec.on_pairs, CollinearityWarning)
+        if spec.collinear:
             absorbed = ", or absorbed by the unpenalised effects" if spec.free_effects else ""
             yield Note(
-                f"Dropped {listing(spec.aliased)}: collinear with other covariates or "
+                f"Dropped {listing(spec.collinear)}: collinear with other covariates or "
                 f"basis functions{absorbed}. Remove the redundant term, or exclude these cells "
                 "in the mask.",
                 CollinearityWarning,

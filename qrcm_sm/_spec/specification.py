@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,7 @@ from .group_means import GroupMeans
 from .kinds import AbsorbedOnly, Censored, CrossSection, Exact, Penalised, Unpenalised
 from .lags import Lags
 from .level import LevelSpec
+from .relations import Relation
 from .slopes import Slopes
 
 # In the paper's simulation 2 the bias is still most of a standard error at 20 rows to a subject.
@@ -75,6 +77,11 @@ class Specification:
     absorbed: Absorbed | None = None
     roles: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     """The columns that gave the groups, the clusters and the weights, where those had names."""
+    relations: tuple[Relation, ...] = ()
+    """Those among the covariates that made some cells `aliased`."""
+    unseen_in_pairs: tuple[str, ...] = ()
+    """Those of `aliased` that went because the free effects have only two rows each."""
+    weighted: bool = False
 
     @property
     def kind(self) -> type[CrossSection]:
@@ -159,19 +166,29 @@ class Specification:
         designs = [part.design for part in (*self.levels[:2], self.slopes) if part]
         return [factor for design in designs for factor in (*design.factors, *design.offsets)]
 
+    def with_factors(self, change: Callable[[Factor], Factor]) -> Specification:
+        """Return the specification with each factor of its designs changed."""
+        rows, *effects = (replace(lv, design=lv.design.with_factors(change)) for lv in self.levels)
+        slopes = self.slopes and replace(
+            self.slopes, design=self.slopes.design.with_factors(change)
+        )
+        return replace(self, row_level=rows, effect_levels=tuple(effects), slopes=slopes)
+
     def without_rows(self) -> Specification:
         """Return the specification without any rows that its terms remember."""
-        rows, *effects = (replace(lv, design=lv.design.without_rows()) for lv in self.levels)
-        slopes = self.slopes and replace(self.slopes, design=self.slopes.design.without_rows())
-        response = self.response.without_rows()
         return replace(
-            self,
-            response=response,
-            row_level=rows,
-            effect_levels=tuple(effects),
-            slopes=slopes,
+            self.with_factors(Factor.without_rows),
+            response=self.response.without_rows(),
             lags=self.lags and self.lags.without_rows(),
         )
+
+    def confounds(self, moves: Mapping[int, Array], absorbed: bool) -> bool:
+        """Tell whether a change in the designs cannot be told from others, or from the effects."""
+        return any(one.moved_by(moves) for one in self.relations if one.absorbed == absorbed)
+
+    def related(self, relation: Relation) -> list[str]:
+        """Return the covariates in a relation."""
+        return np.array(self.level(relation.number).design.names)[relation.weights != 0].tolist()
 
     def why_not_fixed(self, what: str) -> str | None:
         """Say why `what`, which holds the covariates fixed, does not apply."""
@@ -216,6 +233,28 @@ class Specification:
                 "and cv=None gives none. Give a basis cv."
             )
         return None
+
+    @property
+    def weights_name(self) -> str:
+        """What a report says of the weights of a weighted fit."""
+        return str(self.roles.get("weights", ["Yes"])[0])
+
+    @property
+    def collinear(self) -> list[str]:
+        """The cells that were dropped as collinear with others, or with the effects."""
+        return [name for name in self.aliased if name not in self.unseen_in_pairs]
+
+    @property
+    def on_pairs(self) -> str | None:
+        """Say what two rows to an effect leave unknown, if they leave anything."""
+        if not self.unseen_in_pairs:
+            return None
+        return (
+            "With two rows to each fixed effect, the data show only the difference between them. "
+            f"So {listing(self.unseen_in_pairs, 12)} cannot be estimated, and is set to 0. How "
+            "those coefficients change across quantiles is not known: read them at the median "
+            "alone. For the changes in spread, use more periods or a basis cv."
+        )
 
     def as_given(self, level: LevelSpec) -> LevelSpec:
         """Return a level with the cells that the data could not identify free again."""

@@ -30,6 +30,7 @@ class Variant:
         """Take a model apart."""
         rows, *effects = map(setup.spec.as_given, setup.spec.levels)
         spec = replace(setup.spec, row_level=rows, effect_levels=tuple(effects), aliased=())
+        spec = replace(spec, unseen_in_pairs=())
         return cls(*without_means(spec, setup.sample), spec.within is not None)
 
     def setup(self) -> Setup:

@@ -33,7 +33,12 @@ def write_archive(target: Target, state: dict[str, Any], arrays: Arrays) -> None
         buffer.seek(0)
         shutil.copyfileobj(buffer, target)
         return
-    path = Path(target).expanduser().resolve()
+    path = Path(target).expanduser()
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        # A pipe or a device has to be written into.
+        with path.open("wb") as stream:
+            return write_archive(stream, state, arrays)
+    path = path.resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
@@ -56,9 +61,10 @@ def _check_binary(file: Any, mode: str) -> None:
 
 def _write_zip(file: IO[bytes], state: dict[str, Any], arrays: Arrays) -> None:
     with zipfile.ZipFile(file, "w") as archive:
-        archive.writestr("state.json", json.dumps(state), zipfile.ZIP_DEFLATED)
+        # A ZipInfo has a fixed date, so that equal fits give equal bytes.
+        archive.writestr(zipfile.ZipInfo("state.json"), json.dumps(state), zipfile.ZIP_DEFLATED)
         for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
 
 

@@ -7,10 +7,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import patsy
 
 from .._formula.design import Block
 from .._formula.factor import Factor
+from .._spec.find_relations import with_relations
 from .._spec.sample import Sample
 from .._spec.specification import Specification
 
@@ -35,7 +37,11 @@ def regroup(entry: Fields, version: int) -> Fields:
 
 def completed(spec: Specification, sample: Sample | None, version: int) -> Specification:
     """Give a specification what later versions learn from the rows, if the file has them."""
-    return spec if version > 2 or sample is None else replace(spec, **sample.lengths())
+    spec = spec if version > 2 or sample is None else replace(spec, **sample.lengths())
+    if version > 3:
+        return spec
+    weighted = "weights" in spec.roles or (sample is not None and bool(np.ptp(sample.weights)))
+    return with_relations(replace(spec, weighted=weighted), sample)
 
 
 def _specification(fields: Fields) -> Fields:
@@ -100,6 +106,12 @@ def _summaries(fields: Fields) -> Fields:
     return {**fields, "effect_noise": noise[None, None], "effect_pull": fields["effect_pull"][None]}
 
 
+def _identified(fields: Fields) -> Fields:
+    # Only the notes said so.
+    signs = "The loss is flat|divides between them is not identified|functions are not identified"
+    return {**fields, "identified": not re.search(signs, " ".join(fields["notes"]))}
+
+
 def _renamed(**names: str) -> Callable[[Fields], Fields]:
     return lambda fields: {names.get(name, name): value for name, value in fields.items()}
 
@@ -119,4 +131,5 @@ _STEPS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "sample": _renamed(units="clusters"),
         "summaries": _renamed(effect_pull="effect_jacobian"),
     },
+    3: {"fit": _identified},
 }

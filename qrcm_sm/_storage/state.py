@@ -24,6 +24,7 @@ from .._spec.censoring import Censoring
 from .._spec.group_means import GroupMeans
 from .._spec.lags import Lags
 from .._spec.level import LevelSpec
+from .._spec.relations import Relation
 from .._spec.sample import Sample
 from .._spec.setup import Setup
 from .._spec.slopes import Slopes
@@ -34,7 +35,7 @@ from .values import Reader, Unsavable, Writer
 from .zones import refuse_unnamed_zone
 
 FORMAT = "qrcm_sm"
-VERSION = 3
+VERSION = 4
 
 # Each record, and the attributes that are saved under their own names. A file that lacks one
 # gets the default of the class, so a new field with a default needs no migration.
@@ -44,15 +45,16 @@ _RECORDS: dict[str, tuple[type, str]] = {
         "panel formula response row_level effect_levels group_labels nobs n_groups dropped "
         "aliased dynamic unordered_time n_clusters time_marks time_span slopes row_counts "
         "limits_unknown two_is_event most_rows median_rows tied_row unclear_gaps within "
-        "chosen_bases ways lags absorbed roles",
+        "chosen_bases ways lags absorbed roles relations unseen_in_pairs weighted",
     ),
+    "relation": (Relation, "number weights tolerance absorbed by_subject by_category"),
     "level": (LevelSpec, "number design basis mask anchors slope"),
     "group_means": (GroupMeans, "columns values average firsts"),
     "lags": (Lags, "used columns initial affine limits slopes typical memory refusal"),
-    "absorbed": (Absorbed, "terms"),
+    "absorbed": (Absorbed, "terms redundant"),
     "absorbed_term": (AbsorbedTerm, "name columns labels shares partner sets partner_sets"),
     "slopes": (Slopes, "design centre scale"),
-    "design": (Design, "names terms factors codings offsets keys added"),
+    "design": (Design, "names terms factors codings offsets keys added references"),
     "factor": (Factor, "expression levels width by_row early templates"),
     "expression": (Expression, "label source variables captured states summaries"),
     "basis": (Basis, "pieces columns names terms knots"),
@@ -70,9 +72,10 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "fit": (
         Fit,
         "params cov cov_type method converged iterations losses unit effects u v notes "
-        "failed_reps bias_correction dependence smoothing constraints drawn_from absorbed",
+        "failed_reps bias_correction dependence smoothing constraints drawn_from absorbed "
+        "identified",
     ),
-    "screens": (Screens, "serial related mean_term volatile"),
+    "screens": (Screens, "serial related mean_term volatile spreading"),
     "dependence": (Dependence, "serial params errors effects covariance"),
 }
 

@@ -93,7 +93,7 @@ class Writer:
         if isinstance(value, tuple | range):
             return {"tuple": [self(item) for item in value]}
         if isinstance(value, set):
-            return {"set": [self(item) for item in value]}
+            return {"set": [self(item) for item in sorted(value, key=repr)]}
         if isinstance(value, np.generic):
             return {"scalar": self(np.asarray(value))}
         if isinstance(value, dict):
@@ -229,6 +229,8 @@ def _period_frequency(text: str) -> str:
     count = text[: len(text) - len(text.lstrip("0123456789"))]
     base, dash, anchor = text[len(count) :].partition("-")
     renamed = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (2, 2):
+        renamed = {new: old for old, new in renamed.items()}
     return count + renamed.get(base, base) + dash + anchor
 
 

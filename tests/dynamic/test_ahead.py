@@ -155,7 +155,7 @@ def test_what_horizon_refuses(tilted):
             tilted.get_margeff(horizon=1, **options)
     with pytest.raises(qr.InputError, match="re_formula"):
         dynamic(re_formula="x").get_margeff(horizon=1)
-    assert "Left out, as it cannot be changed for good: 't'" in (
+    assert "Left out, as it cannot be changed for good by itself: 't'" in (
         dynamic("y ~ lag(y) + x + C(t)").get_margeff(horizon=1).summary().extra_txt
     )
 
@@ -270,3 +270,15 @@ def test_the_fan_chart(tilted):
         tilted.plot_forecast(future(range(20)))
     dated = DATA.assign(t=pd.period_range("2001", periods=12, freq="Y")[DATA.t])
     dynamic("y ~ x", dated).plot_forecast(future().assign(t=lambda d: d.t + 2001))
+
+
+def test_an_effect_is_the_same_whatever_other_horizons_are_asked_for(tilted):
+    few, many = (tilted.get_margeff(Q, horizon=h).summary_frame() for h in (2, range(30)))
+    both = few[["estimate", "std_err"]], many.query("horizon == 2")[["estimate", "std_err"]]
+    np.testing.assert_allclose(*both, rtol=1e-6)
+
+
+def test_later_steps_leave_a_forecast_as_it_is(tilted):
+    rows = pd.DataFrame({"id": 3, "t": np.arange(8, 14), "x": 0.5})
+    short, long = (tilted.predict(rows[:n], q=Q, which="forecast") for n in (3, 6))
+    np.testing.assert_allclose(short, long[:3], rtol=1e-7)

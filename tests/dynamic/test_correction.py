@@ -1,6 +1,7 @@
 """The correction by simulation with a lag of the response."""
 
 import io
+import warnings
 
 import dynamic_study
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from dynamic_study import Design
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
 from support import jacobian, model
 
@@ -286,8 +288,16 @@ def test_check_seldom_rejects_a_true_model(options):
 
 
 def test_the_test_of_fit_simulates_forwards():
-    res = corrected(dynamic(draw(100)))
-    assert res.test_fit(19, rng=0).failed == 0
+    data = draw(300)
+    found = corrected(dynamic(data)).test_fit(39, rng=0)
+    # The replicates are the statistics of other samples from the same process.
+    with warnings.catch_warnings(action="ignore"):
+        others = [dynamic(draw(300, seed)).fit().test_fit(0).statistic for seed in range(1, 40)]
+    assert found.failed == 0
+    assert stats.ks_2samp(found.replicates, others).pvalue > 0.01
+    spikes = 6 * (np.random.default_rng(0).random(len(data)) < 0.1)
+    with warnings.catch_warnings(action="ignore"):
+        assert corrected(dynamic(data.assign(y=data.y + spikes))).test_fit(39, rng=0).pvalue < 0.05
 
 
 @pytest.mark.filterwarnings("ignore:The persistence")

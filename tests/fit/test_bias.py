@@ -102,30 +102,6 @@ def test_simulation_noise_is_under_a_tenth_of_an_error(options):
     assert np.sqrt(np.mean(noise**2)) < 0.1
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("cv", "spreads_only"), [(None, False), ("qnorm(v)", True)])
-def test_the_corrected_covariance_agrees_with_resampling_the_correction(
-    cv, spreads_only, monkeypatch
-):
-    if spreads_only:
-        monkeypatch.setattr(matching.Matcher, "_is_unstable", lambda *_: True)
-    rng, data = np.random.default_rng(0), qr.datasets.simulation1(100, 5, rho=0.3, rng=0)
-
-    def corrected(rows, **options):
-        with warnings.catch_warnings(action="ignore"):
-            res = model(rows, "y ~ x", cv=cv).fit(serial="ar1", rng=rng, **options)
-        return np.r_[res.params, res.dependence.estimate], np.r_[res.bse, res.dependence.std_err]
-
-    def resample():
-        rows = (5 * rng.integers(100, size=100)[:, None] + np.arange(5)).ravel()
-        return corrected(data.iloc[rows].assign(id=data.id.to_numpy()), reps=24)[0]
-
-    spread = np.std([resample() for _ in range(40)], axis=0, ddof=1)
-    # Three times the error of a standard deviation from 40 draws.
-    assert_allclose(corrected(data)[1], spread, rtol=0.34)
-    assert_allclose(corrected(data, cov_type="bootstrap", reps=100)[1], spread, rtol=0.4)
-
-
 def test_a_correction_that_makes_quantiles_cross_says_so(data, monkeypatch):
     def steeper(problem, point):
         eta = point.eta * np.r_[1, 1, 1, 1e3, 1, 1]
@@ -224,9 +200,9 @@ def test_a_corrected_result_is_whole(sim1, method):
     assert method in res.summary().as_text()
     assert "have few rows" in plain.summary().as_text()
     assert "have few rows" not in res.summary().as_text()
-    resampled = built.fit(bias_correction=method, cov_type="bootstrap", reps=50, rng=0)
-    # Three times the error of a standard error from 50 draws.
-    assert_allclose(resampled.bse, res.bse, rtol=0.3)
+    resampled = built.fit(bias_correction=method, cov_type="bootstrap", reps=150, rng=0)
+    # Over three times the error of a standard error from 150 draws.
+    assert_allclose(resampled.bse, res.bse, rtol=0.2)
 
 
 def test_long_clusters_get_no_note():

@@ -166,7 +166,7 @@ def test_a_decomposition_adds_up_and_pairs_the_subjects():
     assert_allclose(part(found, "total"), by_hand(b, second) - by_hand(a, first), atol=1e-4)
     assert_allclose(part(found, "composition"), by_hand(a, second) - by_hand(a, first), atol=1e-4)
     assert_allclose(part(found, "total"), part(found, "composition") + part(found, "structure"))
-    assert "share 600 clusters" in found.summary().extra_txt
+    assert "have 600 labels of clusters in common" in found.summary().extra_txt
     assert_allclose(qr.decompose(a, a, Q).summary_frame()[["estimate", "std_err"]], 0, atol=1e-7)
     apart = qr.iqr("y ~ x + d", second.assign(id=second.id + 600), groups="id", bu="qnorm(u)").fit()
     each = [part(one.counterfactual(first, Q), "baseline", "std_err") for one in (a, b)]
@@ -238,7 +238,7 @@ def test_what_is_refused():
     two_way = fitted("iqr").model.fit(cov_kwds={"groups": ["id", "t"]})
     for ask, message in (
         (lambda: trait.get_margeff(0.5, "z", which="population"), "fixed effects absorb 'z'"),
-        (lambda: trait.counterfactual(DATA.assign(z=1)), "These rows change 'z'"),
+        (lambda: trait.counterfactual(DATA.assign(z=1)), "change 'z', whose effect"),
         (lambda: trait.get_margeff(which="population", horizon=1), "neither horizon"),
         (lambda: trait.counterfactual(None), "needs the changed rows"),
         (lambda: qr.decompose(*halves), "must have fitted their subjects"),

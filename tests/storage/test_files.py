@@ -5,14 +5,18 @@ import gzip
 import io
 import os
 import pickle
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import joblib
 import pandas as pd
 import pytest
 from dateutil import tz
 from support import fit, small_panel
 
 import qrcm_sm as qr
+from qrcm_sm._storage.values import Reader
 
 
 @pytest.fixture(scope="module")
@@ -117,3 +121,25 @@ def test_reports_pickled_by_the_second_release_still_open():
         check_dtype=False,
     )
     assert found["summary"].tables[1].as_text() == res.summary(0.5).tables[1].as_text()
+
+
+def test_equal_fits_give_equal_bytes_at_any_time(fits, monkeypatch):
+    before = joblib.hash(fits[0])
+    later = time.time() + 1e6
+    monkeypatch.setattr(time, "time", lambda: later)
+    assert joblib.hash(fit(small_panel(), "y ~ x")) == before != joblib.hash(fits[1])
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_named_pipe_is_written_into(fits, tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+    with ThreadPoolExecutor() as pool:
+        received = pool.submit(path.read_bytes)
+        fits[0].save(path)
+    assert path.is_fifo()
+    assert qr.load(io.BytesIO(received.result())).params.equals(fits[0].params)
+
+
+@pytest.mark.parametrize("saved", ["Y-DEC", "A-DEC"])
+def test_a_year_is_read_in_either_of_pandas_spellings(saved):
+    assert Reader({})({"period": [50, saved]}) == pd.Period("2020")

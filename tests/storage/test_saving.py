@@ -225,3 +225,13 @@ def test_version_1_still_opens():
     assert_allclose(res.model.fit().params, expected["uncorrected"], atol=1e-5)
     assert_allclose(res.cdf(), res.u, atol=1e-7)
     assert "simulation" in res.summary().as_text()
+
+
+def test_version_3_still_opens():
+    """This file was written once by format version 3. Never write it again."""
+    res = qr.load(HERE / "version3.qrcm")
+    assert_allclose(res.params, [1.593216, 0.133324, 0.818579, 0.611606, 0.031692], atol=1e-6)
+    assert_allclose(res.bse, [0.272905, 0.098535, 0.324571, 0.264552, 0.04663], atol=1e-6)
+    assert "Weights:" in res.summary().as_text()
+    with pytest.warns(Warning, match="fixed effects absorb"):
+        assert res.predict({"id": [1], "x": 0.5, "z": 9.0}, 0.5, "subject").isna().all()

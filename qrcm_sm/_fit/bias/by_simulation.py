@@ -62,7 +62,7 @@ class Simulation(Correction):
         if pairs:
             flat |= _vague_spreads(whole_space(layout, point.eta), eta, covariance)
         notes = (*_unidentified(setup, match, dependence), *_of_slopes(match, dependence, flat))
-        return Corrected(eta, covariance, match.converged, dependence, tuple(map(Note, notes)))
+        return Corrected(eta, covariance, match.converged, dependence, notes)
 
 
 class SerialSimulation(Simulation):
@@ -113,43 +113,45 @@ def _vague_spreads(space: Subspace, eta: Array, covariance: Array) -> set[int]:
     }
 
 
-def _unidentified(setup: Setup, match: Match, dependence: Dependence) -> Iterator[str]:
+def _unidentified(setup: Setup, match: Match, dependence: Dependence) -> Iterator[Note]:
     """Say what the data leave open."""
     structure, count = dependence.structure, len(dependence.serial_params)
     found = Estimated(dependence.serial_params, dependence.errors[:count], match.on_bound[:count])
     least = bool({0, 1} & {*match.least_spread})
     if drift := structure.drift(found, least):
         cures = trend_cures(setup)
-        yield (
+        yield Note(
             f"{drift} How the spread divides between them is not identified, nor how far the "
             "coefficients change across quantiles, and the intervals may be too narrow."
-            + (f" Trends may be the cause: try {cures}." if cures else "")
+            + (f" Trends may be the cause: try {cures}." if cures else ""),
+            unidentified=True,
         )
     elif least:
-        yield (
+        yield Note(
             "The subjects differ no more than their rows' noise explains, so level 2's spread is "
             "not identified and is held at a bound. Use a simpler level 2, or iqr."
         )
     if match.spreads_only:
-        yield (
+        yield Note(
             "The shapes of the coefficient functions are not identified once the effects' noise "
             "is allowed for. Only each level's spread is corrected, by stretching it about its "
-            "median, so some bias remains. Try a smaller basis, and see res.check()."
+            "median, so some bias remains. Try a smaller basis, and see res.check().",
+            unidentified=True,
         )
-    yield from structure.warnings(found)
+    yield from map(Note, structure.warnings(found))
 
 
-def _of_slopes(match: Match, dependence: Dependence, places: set[int]) -> Iterator[str]:
+def _of_slopes(match: Match, dependence: Dependence, places: set[int]) -> Iterator[Note]:
     """Say what the data leave open of the random slopes. The levels at `places` have no spread."""
     flat = [dependence.effects[place - 1] for place in sorted(places) if place > 1]
     if flat:
-        yield (
+        yield Note(
             f"The subjects' slopes of {listing(flat)} differ no more than their rows' noise "
             "explains, so their spread is not identified, and their correlations mean little. "
             "Take that out of re_formula."
         )
     elif match.on_bound[len(dependence.serial_params) :].any():
-        yield (
+        yield Note(
             "A correlation of the effects is held at a bound: one effect all but determines "
             "another. If subjects fan out from a common start, try the log of the response."
         )

@@ -48,8 +48,8 @@ class _Meat:
         return self._factor * (self._squares + self._sums.T @ self._sums)
 
 
-def across_subjects(objective: Objective, point: Point, bread: Array, ways: Indices) -> Array:
-    """Return the covariance of `eta`, given each way's code for every sorted row."""
+def across_subjects(objective: Objective, point: Point, bread: Array, ways: Indices) -> list[Array]:
+    """Return the covariance of `eta`, and then that by each way alone, given the rows' codes."""
     layout, size = objective.layout, len(bread)
     codes, signs = list(ways), [1, 1, -1]
     if len(ways) == 2:
@@ -72,12 +72,13 @@ def across_subjects(objective: Objective, point: Point, bread: Array, ways: Indi
     for chunk, gradients in zip(chunks, in_order(work, chunks, objective.threads), strict=True):
         for meat in meats:
             meat.add(chunk, gradients)
-    found = bread.T @ sum(s * meat.total() for s, meat in zip(signs, meats, strict=False)) @ bread
-    if not np.isfinite(found).all():
-        return found
-    # The difference need not be positive. These coordinates are free of the covariates' units.
-    values, vectors = np.linalg.eigh(found)
-    return vectors * np.maximum(values, 0) @ vectors.T
+    parts = [bread.T @ meat.total() @ bread for meat in meats]
+    found = np.tensordot(signs[: len(parts)], parts, 1)
+    if np.isfinite(found).all():
+        # The difference need not be positive. These coordinates are free of the covariates' units.
+        values, vectors = np.linalg.eigh(found)
+        found = vectors * np.maximum(values, 0) @ vectors.T
+    return [found, *parts[: len(ways)]]
 
 
 def _levers(objective: Objective, point: Point) -> Array | None:

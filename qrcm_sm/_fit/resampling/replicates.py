@@ -121,6 +121,6 @@ def _run_batch(task: Task, seed: int, numbers: range) -> list[Any]:
 
 def progress(total: int, label: str) -> tqdm:
     """Return a bar that appears after two seconds, where someone can see it."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     options = {} if watched else {"disable": True}
     return tqdm(total=total, desc=label, unit="fit", delay=2, leave=False, **options)

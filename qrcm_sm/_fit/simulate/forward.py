@@ -101,16 +101,3 @@ class Forward:
             for k, sources in enumerate(self.sources[rows].T):
                 total[:, rows] += gains[:, rows, k, None] * total[:, sources]
         return total[:, :-1], total[:, self.sources]
-
-    def traced_back(self, gains: Array, row: Indices, in_lags: Array) -> Array:
-        """Return the slopes of some results in every row's draw, given those in one row's lags.
-
-        Each of `row` ends its own path. The last axis is that of the results.
-        """
-        total = np.zeros((len(gains), len(self.rows) + 1, in_lags.shape[-1]))
-        for k, sources in enumerate(self.sources[row].T):
-            total[:, sources] += in_lags[:, :, k]
-        for rows in reversed(self.steps[1 : self.depths[row].max()]):
-            for k, sources in enumerate(self.sources[rows].T):
-                total[:, sources] += gains[:, rows, k, None] * total[:, rows]
-        return total[:, :-1]

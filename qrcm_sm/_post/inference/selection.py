@@ -47,11 +47,20 @@ def _matches(level: LevelSpec, word: Any) -> Mask:
         ends = np.where(level.nuisance, [name.find("(") for name in design.names], np.inf)
         matches = zip(map(word.search, design.names), ends, strict=True)
         return np.array([match is not None and match.start() < end for match, end in matches])
-    bare = "".join(str(word).split())
-    pairs = zip(design.names, design.terms, strict=True)
-    return np.array(
-        [bare in ("".join(name.split()), "".join(term.split())) for name, term in pairs]
-    )
+    bare, pairs = factors_in(str(word)), zip(design.names, design.terms, strict=True)
+    return np.array([bare in (factors_in(name), factors_in(term)) for name, term in pairs])
+
+
+def factors_in(name: str) -> tuple[str, ...]:
+    """Return what all spellings of a label share: a:b is b:a, and spaces do not count."""
+    parts, depth = [""], 0
+    for letter in "".join(name.split()):
+        depth += (letter in "([") - (letter in ")]")
+        if letter == ":" and not depth:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    return tuple(sorted(parts))
 
 
 def in_order_named(levels: Sequence[LevelSpec], keep: Any) -> list[tuple[int, int]]:

@@ -11,12 +11,16 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ..._messages import InputError, listing, warn
+from ..._solver.arrays import sum_by_code
 from ..._solver.blas import serial_blas
 from ..._types import Array, Indices
 from ..analysis import Analysis
 from ..prediction.margins import Margins
+from ..rows.estimable import estimable
 from ..rows.new_rows import new_rows
-from ..rows.request import Given, NewRows, Request
+from ..rows.pairing import same_subjects
+from ..rows.request import Given, Request
+from ..rows.subject_means import holding
 from .estimates import Estimate, joint_covariance
 from .members import Clusters, Members, cluster_labels, population_request
 from .quantiles import Population
@@ -74,31 +78,6 @@ def _outside(analysis: Analysis, base: Members, other: Members) -> str | None:
     return ", ".join(found[:6]) or None
 
 
-def _refuse_unidentified(analysis: Analysis, base: Members, other: Members) -> None:
-    """Refuse rows in which a covariate that the effects absorb is not what it was."""
-    spec, level = analysis.spec, analysis.spec.row_level
-    lost = (spec.as_given(level).mask != level.mask).any(axis=1) & ~level.nuisance
-    if not (spec.free_effects and lost.any()):
-        return
-
-    def keyed(rows: NewRows) -> pd.DataFrame:
-        keys = [rows.subjects[:, None]] * spec.unpenalised
-        keys += [] if rows.categories is None else [rows.categories]
-        return pd.DataFrame(rows.designs[1][:, lost], pd.MultiIndex.from_arrays(np.hstack(keys).T))
-
-    known, new = keyed(base.rows), keyed(other.rows)
-    groups = known.groupby(level=list(range(known.index.nlevels)))
-    labels = new.index if new.index.nlevels > 1 else new.index.get_level_values(0)
-    lo, hi = (one.reindex(labels).to_numpy() for one in (groups.min(), groups.max()))
-    room = 1e-9 * np.abs(known.to_numpy()).max(axis=0)
-    if (changed := ((new.to_numpy() < lo - room) | (new.to_numpy() > hi + room)).any(axis=0)).any():
-        raise InputError(
-            f"These rows change {listing(np.array(level.design.names)[lost][changed])}, whose "
-            "effect on the level of the response the fixed effects absorb. Leave it as it was, or "
-            "fit without those effects."
-        )
-
-
 def on_population(*fits: Analysis) -> Iterator[str]:
     """Yield what a reader must know of any population quantile of these fits."""
     if any(one.spec.censored for one in fits):
@@ -122,7 +101,6 @@ def counterfactual(analysis: Analysis, exog: Any, q: Array, baseline: Any) -> Co
     for name, one in zip(("baseline", "exog"), both, strict=True):
         if one is base:
             continue
-        _refuse_unidentified(analysis, base, one)
         if outside := _outside(analysis, base, one):
             notes.append(
                 f"The fit is extrapolated where {name} lies outside the fitted range: {outside} of "
@@ -132,6 +110,11 @@ def counterfactual(analysis: Analysis, exog: Any, q: Array, baseline: Any) -> Co
             notes.append(
                 f"{lost:,} rows of {name} are left out, being incomplete or not among those fitted."
             )
+    if analysis.spec.within or analysis.spec.unpenalised:
+        kept = "effect" if analysis.spec.unpenalised else "means"
+        notes.append(
+            f"A row with the label of a fitted subject is that subject's, and keeps its {kept}."
+        )
     before, after = (_quantiles(analysis, request, one, q, numbers) for one in both)
     parts = {"baseline": before, "counterfactual": after, "difference": after - before}
     found = _gathered(parts, q, [(analysis, numbers)], clusters.count)
@@ -152,10 +135,13 @@ def _under(a: Analysis, request: Request, b: Analysis, own: Members) -> Members:
                 "decompose takes models from arrays only if they have the same columns, and "
                 "neither fixed effects nor random slopes. Fit both from one formula."
             )
-        return own
+        return replace(own, rows=estimable(a.spec, own.rows, request))
+    # Only fixed effects need b's subjects to be a's. Otherwise each brings its own means and lags.
+    factors = {factor.label: factor for factor in spec.factors}
+    reader = a.spec.with_factors(lambda factor: factor.of_subjects_in(factors.get(factor.label)))
     try:
-        frame = sample.with_record
-        rows = new_rows(a.spec, Given(frame, groups=groups if a.spec.panel else None), request)
+        frame, reader = sample.with_record, a.spec if a.spec.unpenalised else reader
+        rows = new_rows(reader, Given(frame, groups=groups if a.spec.panel else None), request)
     except InputError as error:
         raise InputError(
             "decompose puts the rows of res_b into the model of res_a, so that needs their "
@@ -167,7 +153,18 @@ def _under(a: Analysis, request: Request, b: Analysis, own: Members) -> Members:
             f"The model of res_a cannot read {(~rows.keep).sum():,} rows of res_b, since a lag "
             "needs rows that res_b dropped. Make the lag a column of the data, and fit both again."
         )
-    return replace(own, rows=rows, places=None)
+    if a.spec.unpenalised and groups is not None and not same_subjects(a.setup, b.setup):
+        raise InputError(
+            "With cv=None, decompose gives each subject of res_b the effect that its label has in "
+            "res_a. But subjects with one label are no more alike than chance would make them, so "
+            "they may be different ones. Fit both models with a basis cv."
+        )
+    if a.spec.within and a.spec.penalised and groups is not None:
+        x = rows.designs[1][:, list(a.spec.within.columns)] * sample.weights[:, None]
+        totals = np.bincount(sample.subjects, sample.weights)
+        means = sum_by_code(x, sample.subjects, len(totals)) / totals[:, None]
+        rows = holding(a.spec, rows, means[sample.subjects])
+    return replace(own, rows=rows)
 
 
 def _on_overlap(a: Analysis, b: Analysis, shared: int) -> str:
@@ -184,7 +181,10 @@ def _on_overlap(a: Analysis, b: Analysis, shared: int) -> str:
             "overlap, cluster both by the same column.",
             SpecificationWarning,
         )
-    return f"The two samples share {shared:,} clusters, which the standard errors allow for."
+    return (
+        f"The two samples have {shared:,} labels of clusters in common. The standard errors allow "
+        "for those being the same clusters, and do not need them to be."
+    )
 
 
 @serial_blas()
@@ -194,7 +194,6 @@ def decomposition(a: Analysis, b: Analysis, q: Array) -> Comparison:
     fits = [(one, clusters.of_fit(one)) for one in (a, b)]
     first, second = (Members.fitted(one, r, n) for (one, n), r in zip(fits, requests, strict=True))
     mixed = _under(a, requests[0], b, second)
-    _refuse_unidentified(a, first, mixed)
     shared = sum(len(numbers) for _, numbers in fits) - clusters.count
     notes = [*on_population(a, b), _on_overlap(a, b, shared)]
     if len(responses := dict.fromkeys(one.spec.response.label for one in (a, b))) > 1:

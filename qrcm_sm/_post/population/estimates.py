@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..._fit.covariance.factored import Covariance
 from ..._fit.covariance.influence import influence
+from ..._solver.absorbing import objective_for
 from ..._solver.arrays import sum_by_code
-from ..._solver.objective import Objective
 from ..._solver.threads import added_up, thread_count
 from ..._types import Array, Indices
 from ..analysis import Analysis
@@ -77,9 +77,8 @@ def _in_parameters(analysis: Analysis, numbers: Indices, gradient: Array) -> tup
     """
     prepared, fit, point = analysis.setup.prepared, analysis.fit, free_point(analysis)
     layout, cov = prepared.problem.layout, fit.dependence.beside(fit.cov)
-    objective = Objective(prepared.problem, thread_count(None))
-    if point.absorbed and layout.ways:
-        objective.y = objective.y - layout.ways.absorbed(point.absorbed.psi)
+    psi = point.absorbed.psi if point.absorbed else None
+    objective = objective_for(replace(prepared.problem, psi=psi), thread_count(None))
     found = influence(objective, point, by_subject=True)
     assert found.gradients is not None
     plain, root = layout.sum_by_cluster(found.gradients), cov.root[:, cov.signs > 0]

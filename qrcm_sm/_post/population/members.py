@@ -12,12 +12,12 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from ..._data.columns import Columns
 from ..._data.values import as_numbers, factorize, is_missing, take
 from ..._messages import InputError, listing, refuse, warn
-from ..._spec.sample import Sample
 from ..._spec.specification import Specification
 from ..._types import Array, Indices, Mask
 from ..analysis import Analysis
 from ..prediction.predict import request_for
 from ..rows.new_rows import as_rows, fitted_rows, new_rows
+from ..rows.pairing import Pairing, paired_rows
 from ..rows.request import Given, NewRows, Request
 
 
@@ -39,7 +39,7 @@ def why_no_population(spec: Specification, what: str = "This") -> str | None:
 def population_request(spec: Specification, what: str) -> Request:
     """Return what a population needs from its rows, refusing a model that has no such."""
     refuse(why_no_population(spec, what))
-    return request_for(spec, spec.kind.simulated)
+    return replace(request_for(spec, spec.kind.simulated), every_row=True)
 
 
 @dataclass
@@ -87,15 +87,13 @@ class Members:
     rows: NewRows
     weights: Array
     clusters: Indices
-    places: Indices | None = None
-    """If they are fitted rows, perhaps changed: their places among those."""
 
     @classmethod
     def fitted(cls, analysis: Analysis, request: Request, numbers: Indices) -> Members:
         """Return the fitted rows, given the numbers of the fit's clusters."""
         sample = analysis.setup.sample
-        rows, places = fitted_rows(analysis.spec, sample, request), np.arange(len(sample.y))
-        return cls(rows, sample.weights, numbers[sample.cluster_codes], places)
+        rows = fitted_rows(analysis.spec, sample, request)
+        return cls(rows, sample.weights, numbers[sample.cluster_codes])
 
     @classmethod
     def read(
@@ -105,52 +103,58 @@ class Members:
         spec, sample = analysis.spec, analysis.setup.sample
         plain = spec.formula is None and isinstance(exog, np.ndarray | list)
         frame = pd.DataFrame(index=range(len(exog))) if plain else as_rows(exog, spec.factors)
-        columns, places = Columns(frame), _places(sample, frame.index)
-        copies = places is not None and (places >= 0).sum() == len(sample.y)
+        columns, pairing = Columns(frame), paired_rows(analysis.setup, frame)
 
         def named(*roles: str) -> pd.Series | None:
             names = next((spec.roles[role] for role in roles if role in spec.roles), ())
             return columns.combined(names) if names and all(n in columns for n in names) else None
 
-        groups = None
-        if (
-            copies
-            and places is not None
-            and spec.group_labels is not None
-            and named("groups") is None
-        ):
-            labels = pd.Series(spec.group_labels.to_flat_index()[sample.subjects[places]])
-            groups = labels.where(places >= 0).array
+        places = pairing.places if pairing and not pairing.contradicted else None
+        groups, only = None, None
         # A copy of the user's table stands for the rows that were fitted, and for no others.
-        request = replace(request, only=places >= 0 if copies and places is not None else None)
-        rows = new_rows(spec, Given(exog, groups=groups), request)
+        if pairing and (pairing.places >= 0).sum() == len(sample.y):
+            lacks_groups = spec.group_labels is not None and named("groups") is None
+            lacks_weights = np.ptp(sample.weights) > 0 and named("weights") is None
+            if (lacks_groups and spec.panel) or lacks_weights or (pairing.places < 0).any():
+                _vouch_for(pairing)
+            only = None if places is None else places >= 0
+            if lacks_groups and places is not None and spec.group_labels is not None:
+                labels = pd.Series(spec.group_labels.to_flat_index()[sample.subjects[places]])
+                groups = labels.where(places >= 0).array
+        rows = new_rows(spec, Given(exog, groups=groups), replace(request, only=only))
         if not rows.count:
             raise InputError("Every row of exog has a missing value. Fill them in.")
         places = None if places is None or (places[rows.keep] < 0).any() else places[rows.keep]
-        weights = _weights(named("weights"), rows, base, places if copies else None)
+        weights = _weights(named("weights"), rows, base, None if only is None else places)
         key = named("clusters") if sample.clusters is not None else named("groups")
         if key is not None and not is_missing(take(key, rows.keep)).any():
             codes, labels = factorize(take(key, rows.keep))
             own = clusters.named(labels)[codes]
         else:
             own = clusters.fresh(rows.count) if places is None else base.clusters[places]
-        return cls(rows, weights, own, places if copies else None)
+        return cls(rows, weights, own)
 
     def some(self, chosen: Mask) -> Indices:
         """Return the places of the `chosen` rows that have any weight."""
         return np.flatnonzero(chosen & (self.weights > 0))
 
 
-def _places(sample: Sample, index: pd.Index) -> Indices | None:
-    """Return where each of some rows lies among the fitted ones, or -1; None if that is unclear."""
-    if index.equals(sample.index):
-        return np.arange(len(index))
-    if len(index) == len(sample.rows) and index[sample.rows].equals(sample.index):
-        return np.where(sample.rows, np.cumsum(sample.rows) - 1, -1)
-    alike = sample.index.is_unique and index.is_unique and index.nlevels == sample.index.nlevels
-    if not alike or len(index) > len(sample.rows):
-        return None
-    return sample.index.get_indexer(index)
+def _vouch_for(pairing: Pairing) -> None:
+    """Refuse or flag a pairing that picks rows, weights or subjects, unless the data confirm it."""
+    cure = (
+        "If these are the fitted rows, keep their index when you sort them. If they are others, "
+        "give them labels of their own, as by exog.set_axis(exog.index + len(data))."
+    )
+    if pairing.contradicted:
+        raise InputError(
+            f"exog has the index of the fitted table, but other responses in those rows. {cure}"
+        )
+    if not pairing.confirmed:
+        warn(
+            "exog is taken for a changed copy of the fitted table, by its index alone. Keep the "
+            f"response among its columns, so that this can be checked. {cure}",
+            SpecificationWarning,
+        )
 
 
 def _weights(

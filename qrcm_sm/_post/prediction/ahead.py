@@ -21,6 +21,14 @@ from .predict import Predictor
 _PATHS = 1024
 
 
+def _points(dimensions: int) -> Array:
+    """Return the ranks of every subject's paths. Later steps leave the earlier ones as they are."""
+    cells = (qmc.Sobol(dimensions, scramble=False).random(_PATHS) * _PATHS).astype(int)
+    # This is a numerical integral, so its digits are scrambled with a fixed seed.
+    flips = (np.random.default_rng(0).random(dimensions) * _PATHS).astype(int)
+    return ((cells ^ flips) + 0.5) / _PATHS
+
+
 @dataclass(frozen=True)
 class Ahead:
     """Rows as paths, with what is known of their subjects' effects."""
@@ -64,8 +72,7 @@ class Ahead:
 
     def _mixtures(self) -> Iterator[tuple[Indices, PathMixture]]:
         """Yield the rows that have a simulated lag, with their distribution."""
-        # This is a numerical integral, so it has a fixed seed. Every subject gets the same points.
-        points = qmc.Sobol(self.forward.depths.max() + 2, seed=0).random(_PATHS)
+        points = _points(self.forward.depths.max() + 2)
         b = self._paths.basis(points[:, 1:])
         for part in self._blocks(_PATHS):
             if len(rows := np.flatnonzero(part.depths)):

@@ -6,12 +6,14 @@ The paths with and without the change have the same draws.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._data.keys import find_labels
 from ..._fit.bias.expected_equations import stratified
@@ -77,7 +79,7 @@ class Horizons:
         simulated = (self.horizons > 0) & bool(self._spec.lag_columns)
         theta, b = level.matrix(fit.params[self._spec.param_slice(level)]), level.basis(self.q)
         used = np.flatnonzero(self.codes >= 0)
-        shares = self._shares(used, self.weights[used]) / change.width[used]
+        shares = self._shares(used, self.weights[used], change)
 
         def moves(step: int) -> tuple[Array, Array]:
             before, after = (lasting.state(value, step, used) for value in change[1:3])
@@ -91,17 +93,18 @@ class Horizons:
             x, offset = moves(lasting.longest_lag)
             size = (x @ theta @ b.mean(axis=0) + offset) / change.width[used]
             rows, weights = self._sample(used[np.argsort(size, kind="stable")])
-            shares = self._shares(rows, weights) / change.width[rows]
+            shares = self._shares(rows, weights, change)
             both = self._both(lasting, change, rows, shares, self.horizons[simulated])
             found[:, simulated], cells[:, simulated] = both
         gradient = np.zeros((*shape, len(fit.params) + len(fit.dependence.pairs)))
         gradient[..., self._spec.param_slice(level)] = level.in_free_cells(cells)
         return found, gradient
 
-    def _shares(self, rows: Indices, weights: Array) -> Array:
-        """Return by group and row the weights of a mean."""
-        shares = (self.codes[rows] == np.arange(self.codes.max() + 1)[:, None]) * weights
-        return shares / shares.sum(axis=1, keepdims=True)
+    def _shares(self, rows: Indices, weights: Array, change: Scenarios) -> Any:
+        """Return by group and row the sparse weights of a mean, over the width of the change."""
+        codes, count = self.codes[rows], self.codes.max() + 1
+        shares = weights / np.bincount(codes, weights, count)[codes] / change.width[rows]
+        return sparse.csc_array((shares, (codes, np.arange(len(rows)))), (count, len(rows)))
 
     def _sample(self, rows: Indices) -> tuple[Indices, Array]:
         """Cut each group of some sorted rows into slices, and take the middle row of each."""
@@ -114,7 +117,7 @@ class Horizons:
         return np.array(chosen), np.array(weights)
 
     def _both(
-        self, lasting: Lasting, change: Scenarios, rows: Indices, shares: Array, horizons: Array
+        self, lasting: Lasting, change: Scenarios, rows: Indices, shares: Any, horizons: Array
     ) -> tuple[Array, Array]:
         """Return the mean differences between the two scenarios' quantiles, with their slopes."""
         long = periods_to_settle(self.analysis) + lasting.longest_lag if np.inf in horizons else 0
@@ -152,46 +155,68 @@ class Horizons:
         )
 
     def _run(
-        self, lasting: Lasting, value: Any, rows: Indices, shares: Array, steps: Indices
+        self, lasting: Lasting, value: Any, rows: Indices, shares: Any, steps: Indices
     ) -> tuple[Array, Array, Array]:
         """Return the sums of the quantiles and of their slopes, and how much of a shock is left."""
         length, count = steps.max() + 1, min(max(_PATHS // len(rows), 32), 2048)
         paths, done = self._paths(lasting, value, rows, length), 0
-        # This is a numerical integral, so it has a fixed seed.
-        rng, left = np.random.default_rng(0), np.zeros(len(steps))
-        found = np.zeros((len(shares), len(steps), len(self.q)))
+        left, found = np.zeros(len(steps)), np.zeros((shares.shape[0], len(steps), len(self.q)))
         cells = np.zeros((*found.shape, *paths.theta.shape))
         for part in paths.blocks(np.arange(len(rows) + 1) * length, count):
-            b = paths.basis(stratified(rng.random((2, 1, len(part.rows), count)))[0])
-            walk, own = (
-                paths.walk(part, b, 0.0),
-                shares[:, done : (done := done + len(part.rows) // length)],
-            )
-            for place, step in enumerate(steps):
-                ends = np.arange(step, len(part.rows), length)
-                values, slopes, first = _quantiles(paths, part, walk, b, ends, self.q)
-                found[:, place] += own @ values
-                cells[:, place] += np.tensordot(own, slopes, 1)
-                left[place] = max(left[place], first)
+            numbers = range(done, done := done + len(part.rows) // length)
+            b, own = paths.basis(_ranks(numbers, length, count)), shares[:, numbers.start : done]
+            walk = paths.walk(part, b, 0.0)
+            for step, in_theta in enumerate(_lag_slopes(paths, part, walk, b, length)):
+                if (wanted := steps == step).any():
+                    ends = np.arange(step, len(part.rows), length)
+                    values, slopes, early = _quantiles(paths, part, walk, in_theta, ends, self.q)
+                    found[:, wanted] += (own @ values)[:, None]
+                    cells[:, wanted] += (own @ slopes).reshape(-1, 1, *cells.shape[2:])
+                    left[wanted] = np.maximum(left[wanted], early)
         return found, cells, left
 
 
+def _ranks(paths: range, length: int, count: int) -> Array:
+    """Return ranks by data set and row. A path's early ones do not depend on its length."""
+    # This is a numerical integral, so it has fixed seeds.
+    drawn = np.concatenate([np.random.default_rng(n).random((length, 2, count)) for n in paths])
+    return stratified(drawn.swapaxes(0, 1)[:, None])[0]
+
+
+def _design(paths: Paths, part: Forward, walk: Walk, rows: Indices) -> Array:
+    """Return by data set the covariates of some of a block's rows."""
+    x = np.tile(paths.static[part.rows[rows]], (len(walk.y), 1, 1))
+    x[:, :, paths.spec.lag_columns] = walk.columns[:, rows]
+    return x
+
+
+def _lag_slopes(paths: Paths, part: Forward, walk: Walk, b: Array, length: int) -> Iterator[Array]:
+    """Yield for each period, by data set, path and lag, the slopes of the lagged responses.
+
+    They are in the cells of theta, and then in a shock to each of the first periods.
+    """
+    order, cells = part.sources.shape[1], paths.theta.size
+    lags = np.zeros((len(b), len(part.rows) // length, order, cells + order))
+    for step in range(length):
+        yield lags
+        rows = np.arange(step, len(part.rows), length)
+        now = np.einsum("dik,dikp->dip", walk.gains[:, rows], lags)
+        own = _design(paths, part, walk, rows)[..., None] * b[:, rows, None]
+        now[..., :cells] += own.reshape(*now.shape[:2], cells)
+        now[..., cells:] += np.arange(order) == step
+        lags = np.concatenate([now[:, :, None], lags[:, :, :-1]], axis=2)
+
+
 def _quantiles(
-    paths: Paths, part: Forward, walk: Walk, b: Array, ends: Indices, q: Array
+    paths: Paths, part: Forward, walk: Walk, in_theta: Array, ends: Indices, q: Array
 ) -> tuple[Array, Array, float]:
-    """Return by path's end and quantile its value and slope in theta; and the first draw's pull."""
+    """Return by path the quantiles and their slopes in theta; and the pull of the first draws."""
     mixture, columns = paths.mixture(part, walk, 0.0, ends), paths.spec.lag_columns
-    values = mixture.quantiles(q)
+    values, cells = mixture.quantiles(q), paths.theta.size
     # Axes: data set, row, quantile, function; and for the lags, lag before quantile.
     last = np.transpose([mixture.by_path(y) for y in values], (2, 1, 0, 3))
     in_lags = np.einsum("dick,diqc->dikq", walk.slopes[:, ends], last @ paths.theta[columns].T)
-    traced = part.traced_back(walk.gains, ends, in_lags)
-    shape, stop = (len(traced), len(ends), len(part.rows) // len(ends)), ends[0] + 1
-    traced, b, lags = (one.reshape(*shape, -1)[:, :, :stop] for one in (traced, b, walk.columns))
-    in_a = traced[..., None] * b[..., None, :]
-    in_a[:, :, -1] = last
-    static = paths.static[part.rows.reshape(shape[1:])[:, :stop]]
-    slopes = np.einsum("isp,isqk->iqpk", static, in_a.sum(axis=0), optimize=True)
-    slopes[:, :, columns] = np.einsum("disc,disqk->iqck", lags, in_a, optimize=True)
-    early = np.abs(traced[:, :, : part.sources.shape[1]]).sum(axis=(0, 2))
-    return values.T, slopes, float(early.max())
+    slopes = np.einsum("dikq,dikp->iqp", in_lags, in_theta[..., :cells], optimize=True)
+    own = np.einsum("dip,diqk->iqpk", _design(paths, part, walk, ends), last, optimize=True)
+    early = np.abs(np.einsum("dikq,diks->diqs", in_lags, in_theta[..., cells:])).sum(axis=(0, 3))
+    return values.T, (slopes + own.reshape(slopes.shape)).reshape(len(ends), -1), float(early.max())

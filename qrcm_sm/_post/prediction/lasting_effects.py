@@ -64,7 +64,11 @@ def lasting_effects(
             left_out.append(variable.name)
             continue
         for change in lasting.scenarios(variable, moments):
-            found[change.label] = asked.effect(lasting, change)
+            if reason := lasting.why_unknown(change):
+                refuse(None if by_default else reason)
+                left_out.append(change.label)
+            else:
+                found[change.label] = asked.effect(lasting, change)
     if not found:
         raise InputError("The model has no variable that can change for good. Leave out horizon.")
     estimates, gradients = (np.array(one) for one in zip(*found.values(), strict=True))
@@ -72,7 +76,7 @@ def lasting_effects(
     steps = pd.DataFrame({"horizon": horizons if np.inf in horizons else horizons.astype(int)})
     notes = [_MEANING + " The horizon inf is the long run." * (np.inf in horizons)]
     if left_out:
-        notes.append(f"Left out, as it cannot be changed for good: {listing(left_out)}.")
+        notes.append(f"Left out, as it cannot be changed for good by itself: {listing(left_out)}.")
     return Margins(
         labels=list(found),
         groups=groups.rename(columns={"horizon": "by_horizon"}).merge(steps, how="cross"),

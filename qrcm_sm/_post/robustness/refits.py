@@ -80,6 +80,10 @@ class Refits:
                     notes.append(f"{name} failed. {error}")
                 notes += [f"{name} gave a warning. {one}" for one in found[name].warnings]
                 bar.update()
+        if not self.analysis.fit.identified:
+            notes.append(
+                "The reported fit is not identified, and others may not be: see its notes."
+            )
         if self.analysis.fit.cov_type != self._cov_type:
             notes.append(f'The standard errors of the refits are of cov_type="{self._cov_type}".')
         return Margins(
@@ -135,7 +139,7 @@ class Refits:
         )
         found, notes = estimate(setup, settings)
         for note in notes:
-            refuse(note.message if note.fatal else None)
+            refuse(note.message if note.fatal or (note.unidentified and fit.identified) else None)
         # Messages that differ only in their numbers say the same.
         known = {re.sub(r"[\d.,]", "", note) for note in fit.notes}
         new = (

@@ -84,10 +84,21 @@ class Lasting:
             )
         if self.name in level.design.keys.get("time", ()):
             return f"{self.name!r} is the time, which cannot be changed for good."
-        columns = level.design.columns_with([one.factor for one in self._users])
-        cells = {level.cell_name(row, j) for row in columns for j in range(level.mask.shape[1])}
-        if spec.free_effects and cells & {*spec.aliased}:
-            return f"The fixed effects absorb {self.name!r}, so its effect is not identified."
+        return None
+
+    def why_unknown(self, change: Scenarios) -> str | None:
+        """Say why the data cannot estimate the effect of a change, in its first period or later."""
+        rows = np.arange(self.rows.count)
+        for step in range(self.longest_lag + 1) if self.spec.relations else ():
+            before, after = (self.state(value, step, rows).x for value in change[1:3])
+            if self.spec.confounds({1: after - before}, absorbed=True):
+                return (
+                    f"The fixed effects absorb {change.label!r}, so its effect is not identified."
+                )
+            if self.spec.confounds({1: after - before}, absorbed=False):
+                return (
+                    f"{change.label!r} is collinear with other covariates, so it has no own effect."
+                )
         return None
 
     def scenarios(self, variable: Variable, moments: Moments) -> Iterator[Scenarios]:

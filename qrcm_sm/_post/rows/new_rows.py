@@ -24,6 +24,7 @@ from ..._spec.setup import Setup
 from ..._spec.specification import Specification
 from ..._types import Array
 from .categories import absorbed_columns, find_categories
+from .estimable import estimable
 from .from_arrays import array_tables
 from .request import EFFECT_DESIGN, Given, NewRows, Request
 from .subject_means import completed
@@ -137,7 +138,8 @@ def new_rows(spec: Specification, given: Given, request: Request) -> NewRows:
             categories, codes if request.groups == "fitted" else None, index
         )
         rows = replace(rows, categories=categories.T)
-    return _with_lags(spec, rows, table, found) if request.lags else rows
+    rows = _with_lags(spec, rows, table, found) if request.lags else rows
+    return estimable(spec, rows, request)
 
 
 def _with_lags(spec: Specification, rows: NewRows, table: Table, found: Reading) -> NewRows:

@@ -49,6 +49,8 @@ class Request:
     """Whether level 1 includes any absorbed effects, which cancel in the effect of a variable."""
     only: Mask | None = None
     """The rows to read, if the others are there just to supply lags."""
+    every_row: bool = False
+    """Whether a row that the data cannot estimate is refused, and not just left out."""
 
 
 @dataclass(frozen=True)

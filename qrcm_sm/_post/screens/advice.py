@@ -59,6 +59,14 @@ def effects_advice(spec: Specification, term: str) -> str:
     return f"{found} within=True adds every such mean." if term and not spec.within else found
 
 
+def level2_advice(spec: Specification, term: str) -> str:
+    """Return the advice to give level 2 a term of level 1."""
+    if spec.formula is None:
+        return f"Add {term!r} to exog_z too."
+    has_bar = len(spec.effect_levels[0].design.names) > 1 or spec.formula.rstrip().endswith("| 1")
+    return f"Give it to level 2 too: {spec.formula} {'+' if has_bar else '|'} {term}"
+
+
 def basis_advice(spec: Specification, level: LevelSpec, names: list[str], in_tails: bool) -> str:
     """Return the advice to give some covariates more basis functions."""
     functions = functions_of(spec, level)

@@ -29,6 +29,28 @@ def unexplained_means(setup: Setup, means: SubjectMeans | None) -> tuple[Indices
     return columns, left[:, columns]
 
 
+def effect_spread_scores(setup: Setup, means: SubjectMeans, y: Array) -> tuple[Indices, Array]:
+    """Return the traits that level 2 lacks, and each subject's terms of their scores.
+
+    The mean product of two of a subject's residuals estimates the square of its effect, whatever
+    the spread of its rows' own noise.
+    """
+    layout, sizes = setup.prepared.problem.layout, setup.prepared.problem.layout.sizes
+    root = np.sqrt(layout.subject_weights * (sizes > 1))[:, None]
+    known = np.column_stack([np.ones(len(sizes)), layout.effect_levels[0].x.array()]) * root
+
+    def unexplained(values: Array) -> Array:
+        return values * root - known @ np.linalg.lstsq(known, values * root, 1e-9)[0]
+
+    traits = unexplained(means.scaled)
+    own = ~means.varies & ~setup.spec.row_level.nuisance & (traits.std(axis=0) > 1e-7)
+    left = _residuals(layout, np.zeros(len(y)), y[:, None])
+    mean = layout.sum_by_subject(left) / sizes[:, None]
+    variance = layout.sum_by_subject(left**2) / sizes[:, None] - mean**2
+    squares = mean**2 - variance / np.maximum(sizes - 1, 1)[:, None]
+    return np.flatnonzero(own), traits[:, own] * unexplained(squares)
+
+
 @dataclass(frozen=True)
 class SpreadScores:
     """The score test of the terms by which ``within=True`` lets the means change the spread."""

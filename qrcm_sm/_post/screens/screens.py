@@ -1,4 +1,4 @@
-"""Three screens of a panel's assumptions that need no refit."""
+"""Screens of a panel's assumptions that need no refit."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..._spec.new_terms import mean_term
 from ..._spec.setup import Setup
 from ..._spec.within import SubjectMeans
 from ..._types import Array
-from .means import SpreadScores, unexplained_means
+from .means import SpreadScores, effect_spread_scores, unexplained_means
 
 # That of z = 3. The serial screen is liberal where the spread grows with time.
 _SERIAL_LEVEL = 0.0027
@@ -33,6 +33,8 @@ class Screens:
     mean_term: str = ""
     volatile: str | None = None
     """The covariate to whose mean the subjects' spread is most related."""
+    spreading: str | None = None
+    """The term of level 1, a trait, to which the spread of the effects is most related."""
 
 
 def screen(setup: Setup, fit: Fit) -> Screens:
@@ -46,9 +48,13 @@ def screen(setup: Setup, fit: Fit) -> Screens:
     if not (spec.unordered_time or spec.dynamic):
         z, pvalue = serial_screen(layout, u)
         found = Screens(z if pvalue < _SERIAL_LEVEL else None)
+    design, means = spec.row_level.design, SubjectMeans.of(spec, setup.sample)
+    if spec.penalised and not (spec.censored or spec.dynamic or spec.slopes):
+        columns, terms = effect_spread_scores(setup, means, setup.prepared.given(fit.absorbed).y)
+        if (worst := _most_related(layout, terms)) is not None:
+            found = replace(found, spreading=design.terms[columns[worst]])
     if spec.within:
         return found
-    design, means = spec.row_level.design, SubjectMeans.of(spec, setup.sample)
     columns, values = unexplained_means(setup, means)
     if fit.v is not None and len(columns):
         terms = (layout.subject_weights * (fit.v[0] - 0.5))[:, None] * values
