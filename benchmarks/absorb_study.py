@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from designs import monte_carlo
-from scipy.special import ndtri
+from scipy import special
 
 import qrcm_sm as qr
 
 Q = np.array([0.1, 0.5, 0.9])
-TRUTH = np.concatenate([1 + ndtri(Q), 1 + ndtri(Q) / 2, 0.5 + 0 * Q])
+TRUTH = np.concatenate([1 + special.ndtri(Q), 1 + special.ndtri(Q) / 2, 0.5 + 0 * Q])
 PANEL = {"groups": "id", "absorb": "firm", "cv": None}
 # For each design: the arguments of `draw`, then those of the model.
 DESIGNS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {

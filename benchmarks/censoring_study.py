@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from designs import QUINTILES, at_quintiles, monte_carlo, normals
-from scipy.special import ndtri
+from scipy import special
 
 import qrcm_sm as qr
 
 GROUPS, PERIODS, REPS, TOP = 200, 5, 32, 2.4
-_Z = ndtri(QUINTILES)
+_Z = special.ndtri(QUINTILES)
 TRUTH = pd.Series(
     np.r_[1 + _Z, 1 + _Z / 2, _Z],
     [f"{name}({q})" for name in ("beta0", "beta1", "gamma0") for q in QUINTILES],

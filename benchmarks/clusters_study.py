@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from designs import monte_carlo, normals
-from scipy.special import ndtri
+from scipy import special
 
 import qrcm_sm as qr
 
@@ -49,7 +49,10 @@ def two_way_sample(rng: np.random.Generator, model: str) -> dict[tuple[str, str]
     )
     columns = {"y": x + error, "x": x, "id": ids, "t": t}
     built = TWO_WAY[model](pd.DataFrame({name: one.ravel() for name, one in columns.items()}))
-    truths, found = {"x": 1, "Intercept": ndtri(Q) * np.sqrt(2 if "panel" in model else 3)}, {}
+    truths, found = (
+        {"x": 1, "Intercept": special.ndtri(Q) * np.sqrt(2 if "panel" in model else 3)},
+        {},
+    )
     for kind, groups in {"one way": "id", "two ways": ["id", "t"]}.items():
         res = built.fit(cov_kwds={"groups": groups})
         found |= {(kind, name): covers(res, name, truth) for name, truth in truths.items()}

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from designs import monte_carlo
-from scipy.special import ndtr, ndtri
+from scipy import special
 
 import qrcm_sm as qr
 
@@ -44,7 +44,7 @@ class Design:
         """Return a panel. Where rho varies, a constant keeps y positive, so quantiles rise."""
         kept = self.periods + 1 + bool(self.second)
         effect = rng.gamma(4, 0.5, groups) - 2 if self.skewed else rng.normal(size=groups)
-        x = ndtr(0.6 * effect[:, None] + 0.8 * rng.normal(size=(groups, BEFORE + kept)))
+        x = special.ndtr(0.6 * effect[:, None] + 0.8 * rng.normal(size=(groups, BEFORE + kept)))
         y, e = np.zeros_like(x), rng.normal(size=x.shape)
         shift = (effect + 3 * bool(self.tilt)) * (self.rho < 1)
         for t in range(2, BEFORE + kept):
@@ -118,7 +118,7 @@ def one_sample(rng: np.random.Generator, design: Design) -> dict[str, float]:
         "uncorrected": res.uncorrected.coef(0.5)["lag(y)"].item() - design.rho,
         "corrected": res.coef(0.5)["lag(y)"].item() - design.rho,
     }
-    truths = {"lag(y)": design.rho + design.tilt * ndtri(Q), "x": 1 + ndtri(Q) / 2}
+    truths = {"lag(y)": design.rho + design.tilt * special.ndtri(Q), "x": 1 + special.ndtri(Q) / 2}
     for name, truth in truths.items():
         table = res.coef_table(Q, keep=name)
         covered = (table.lower <= truth) & (truth <= table.upper)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from designs import QUINTILES, monte_carlo, normals
-from scipy.special import ndtr, ndtri
+from scipy import special
 
 import qrcm_sm as qr
 
@@ -31,8 +31,8 @@ CELLS = [
 def draw(rng: np.random.Generator, shape: str, periods: int, rho: float) -> pd.DataFrame:
     """Return a panel with one more period than is fitted."""
     t = np.arange(periods + 1)
-    u = ndtr(normals(rng, rho ** np.abs(t - t[:, None]), GROUPS))
-    v = ndtr(normals(rng, np.where(np.eye(2), 1, CORRELATION), GROUPS))
+    u = special.ndtr(normals(rng, rho ** np.abs(t - t[:, None]), GROUPS))
+    v = special.ndtr(normals(rng, np.where(np.eye(2), 1, CORRELATION), GROUPS))
     alpha, x = SPREADS * SHAPES[shape][1](v), rng.uniform(size=u.shape)
     y = 1 + np.log(u / (1 - u)) / 2 + (1 + u) * x + t / 2
     y += alpha[:, :1] + alpha[:, 1:] * (t - t[:-1].mean())

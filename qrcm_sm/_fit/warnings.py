@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Iterator
 from itertools import compress
 
@@ -14,6 +13,7 @@ from statsmodels.tools.sm_exceptions import (
 
 from .._formula.factor import Factor
 from .._language import syntax
+from .._language.tokens import split, tokenize
 from .._messages import Note, listing
 from .._spec.level import SYMBOL
 from .._spec.setup import Setup
@@ -49,13 +49,10 @@ def point_masses(setup: Setup) -> Iterator[Note]:
 
 def _mass_cure(response: Factor, value: float, below: float, above: float) -> str:
     """Advise on a point mass, given the shares of the exact rows on either side of it."""
-    name, limits, node = response.typed, {}, response.expression.tree
-    if (wrapper := syntax.function_name(node)) == "censored":
-        assert isinstance(node, ast.Call)
-        given = dict(zip(("y", "lower", "upper"), node.args, strict=False))
-        given |= {str(word.arg): word.value for word in node.keywords}
-        limits = {key: ast.unparse(one) for key, one in given.items()}
-        name = limits.pop(next(iter(limits)))
+    name, limits = response.typed, {}
+    if (wrapper := syntax.function_name(response.expression.tree)) == "censored":
+        limits = _arguments(response.label, ("y", "lower", "upper"))
+        name = limits.pop("y")
     elif wrapper in ("Surv", "rounded"):
         name = "y"
     if min(below, above) > _BEYOND_AN_EDGE:
@@ -70,6 +67,19 @@ def _mass_cure(response: Factor, value: float, below: float, above: float) -> st
         f"If that is a top code, a detection limit or a floor, write censored({call}); for "
         f"counts, rounded({name})."
     )
+
+
+def _arguments(call: str, names: tuple[str, ...]) -> dict[str, str]:
+    """Return the text of a call's arguments, by their names."""
+    inside = [
+        token._replace(depth=token.depth - 1) for token in tokenize(call, "the response")[2:-1]
+    ]
+    found = {}
+    for name, part in zip(names, split(inside, ","), strict=False):
+        named = len(part) > 2 and part[1].text == "="
+        text = "".join(" " * token.spaced + token.text for token in part[2 * named :])
+        found[part[0].text if named else name] = text.strip()
+    return found
 
 
 def _masses(y: Array) -> list[tuple[float, int]]:

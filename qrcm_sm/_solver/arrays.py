@@ -29,3 +29,12 @@ def is_nested(codes: Indices, wider: Indices) -> bool:
     own = np.empty(codes.max() + 1, wider.dtype)
     own[codes] = wider
     return np.array_equal(own[codes], wider)
+
+
+def weighted_quantiles(values: Array, weights: Array, q: Array) -> Array:
+    """Return the sample quantiles, with each value at the middle of its weight."""
+    if not np.ptp(weights):
+        return np.quantile(values, q)
+    order = np.argsort(values)
+    places = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    return np.interp(q, places, values[order])

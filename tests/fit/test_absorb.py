@@ -344,6 +344,10 @@ def test_the_derivative_of_the_simulated_equations(kind, monkeypatch):
     res = build(absorb=["firm", "t"], weights="w", **KINDS[kind]).fit()
     point = free_point(res._analysis)
     matcher = Matcher.of(res._setup, point, res._fit.dependence, 2, 0, 1)
-    found = matcher._simulate(1.1 * point.eta, True, True)[0].jacobian
-    expected = jacobian(lambda eta: matcher._simulate(eta, True)[0].total, 1.1 * point.eta, 1e-4)
+
+    def sums(eta, with_jacobian=False):
+        return matcher._block(eta, 2, with_jacobian, 1)(np.random.default_rng(0))
+
+    found = sums(1.1 * point.eta, True).jacobian
+    expected = jacobian(lambda eta: sums(eta).total, 1.1 * point.eta, 1e-4)
     assert_allclose(found, expected, atol=2e-3 * np.abs(expected).max())

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import (
 from support import fit, jacobian, model, small_panel
 
 import qrcm_sm as qr
-from qrcm_sm._fit.bias import analytic, equations, expected_equations, matching
+from qrcm_sm._fit.bias import analytic, driver, equations, expected_equations
 from qrcm_sm._fit.bias.analytic import FirstOrder
 from qrcm_sm._fit.bias.expected_equations import SimulatedEquations
 from qrcm_sm._fit.dependence.serial import STRUCTURES
@@ -210,8 +210,8 @@ def test_long_clusters_get_no_note():
 
 
 def test_a_correction_that_does_not_converge_warns(monkeypatch):
-    search = matching.least_squares
-    monkeypatch.setattr(matching, "least_squares", lambda *args: search(*args[:4], 0, 1))
+    search = driver.least_squares
+    monkeypatch.setattr(driver, "least_squares", lambda *args: search(*args[:4], 0, 1))
     built = DESIGN.model(DESIGN.generate(300, 3, rng=0))
     with pytest.warns(EstimationWarning), pytest.warns(ConvergenceWarning, match="not converge"):
         res = built.fit(bias_correction="simulation", rng=0)

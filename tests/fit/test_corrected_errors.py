@@ -52,6 +52,7 @@ def corrected(design, data, weights=None, **options):
         ("a level 2, ar1", False),
         ("a level 2, ar1", True),
         ("cv=None, a lag", False),
+        ("a level 2, a lag", False),
     ],
 )
 def test_the_errors_are_how_far_the_clusters_move_the_estimates(name, spreads_only, monkeypatch):
@@ -97,6 +98,10 @@ def test_near_the_bound_the_influence_is_a_secant_over_two_errors(variance, shar
     assert_allclose(influence(variance, 1.0), expected, atol=2e-3)
 
 
-def test_at_the_bound_a_steep_tangent_is_cut_short():
-    # The tangent is 50, but two errors up the other parameter has moved by only 1.4.
-    assert abs(influence(1e-4, 1.0)[1, 0]) < 1
+def test_equations_that_are_flat_at_the_bound_are_followed_until_they_reject():
+    def residuals(x):
+        return Linear(x**2 + 0.05 * x, np.diag(2 * x + 0.05))
+
+    # The derivative gives an error of 20, but the residual is 2 as early as x = 1.39.
+    found = influence_near_a_bound(Found(x := np.zeros(1), residuals(x), x, True), residuals, 0, 0)
+    assert 1.39 / 2 < found.item() < 1

@@ -14,6 +14,8 @@ from support import jacobian, model, small_panel
 import qrcm_sm as qr
 from qrcm_sm._solver import chunks
 
+pytestmark = pytest.mark.filterwarnings("ignore:The two-way standard errors")
+
 
 @pytest.fixture(scope="module")
 def panel():

@@ -120,10 +120,10 @@ def test_maketables_shows_the_fixed_effects():
 def test_the_stand_in_for_mmqreg_is_right_under_skewed_errors():
     rng, ids = np.random.default_rng(0), np.repeat(np.arange(400), 20)
     x, q = rng.uniform(size=len(ids)), np.array([0.1, 0.5, 0.9])
-    y = rng.normal(size=400)[ids] + x + (1 + x) * rng.exponential(size=len(ids))
+    y = rng.normal(size=400)[ids] + x + (1 + x) * rng.chisquare(5, len(ids)) / 3
     built = model({"id": ids, "x": x, "y": y}, "y ~ x", cv=None, within=True, bu="auto")
     table = built.fit(bias_correction="simulation", reps=8, rng=0).coef_table(q, keep="x")
-    assert (abs(table.estimate - (1 - np.log(1 - q))) < 3 * table.std_err).all()
+    assert (abs(table.estimate - (1 + stats.chi2.ppf(q, 5) / 3)) < 3 * table.std_err).all()
 
 
 def test_a_mass_in_the_middle_is_no_limit():
@@ -145,9 +145,9 @@ def test_a_floor_that_was_rounded_gets_the_exact_one(given):
 @pytest.mark.parametrize(
     "column",
     [
-        pd.to_datetime(WAGES.year, format="%Y").dt.to_period("Y"),
+        pd.to_datetime(WAGES.year.astype(str)).dt.to_period("Y"),
         pd.cut(WAGES.year, [1979, 1982, 1985, 1990]),
-        pd.to_datetime(WAGES.year, format="%Y"),
+        pd.to_datetime(WAGES.year.astype(str)),
     ],
 )
 def test_a_term_of_periods_or_intervals_is_drawn_with_its_legend_outside(column):

@@ -230,6 +230,7 @@ def test_a_censored_response_is_described_as_if_it_were_seen():
 
 
 @pytest.mark.filterwarnings("ignore:Beside the subjects' effects")
+@pytest.mark.filterwarnings("ignore:The two-way standard errors")
 def test_what_is_refused():
     with pytest.warns(CollinearityWarning):
         trait = fitted("cv=None", formula="y ~ x + z")

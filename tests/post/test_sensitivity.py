@@ -92,6 +92,7 @@ def test_the_other_choices_stay_as_they_were(panel):
     assert_is(found, "within=False", model(data, "y ~ x", bu="slp(u, 2)", **options).fit(**how))
 
 
+@pytest.mark.filterwarnings("ignore:The two-way standard errors")
 def test_two_way_errors_and_a_basis_of_the_users(panel):
     def own(p):
         return p**2

@@ -182,7 +182,9 @@ def test_files_that_are_not_ours(res):
 
 def test_a_test_of_fit_pickled_by_the_first_release_still_opens(res):
     test = res.test_fit(2, rng=0)
-    raw = pickle.dumps(test, 0).replace(b"cqrcm_sm\n", b"cqrcm_sm._inference.goodness\n")
+    raw = pickle.dumps(test, 0).replace(
+        type(test).__module__.encode(), b"qrcm_sm._inference.goodness"
+    )
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
     assert b"_inference" in raw
     assert subprocess.check_output(

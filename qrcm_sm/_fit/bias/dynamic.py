@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ..._messages import Note
+from ..._solver.arrays import weighted_quantiles
 from ..._solver.newton import TOL, newton
 from ..._solver.objective import Objective, Solution
 from ..._solver.problem import Layout, Problem
+from ..._solver.within import Within
 from ..._spec.setup import Setup
 from ..._spec.twin import simulated_twin
 from ..._types import Array
 from ..cov_types import Clustered, Uncertainty
 from ..covariance.influence import influence
-from ..covariance.sandwich import clustered
+from ..covariance.sandwich import cluster_covariance, clustered
 from ..minimum import METHODS, Minimum, Search, at_solution, minimise
 from ..resampling.replicates import Replication, draw_seed
 from ..simulate.dynamic import DynamicProblem
@@ -66,7 +68,9 @@ def correct_forwards(
             None,
         )
         found = replace(found, notes=(note,))
-    return found if twin is setup else _Translation(setup, twin).of(found)
+    # Another type of covariance has no influences to go with it.
+    moves = match.terms @ match.influence.T * (other is None)
+    return found if twin is setup else _Translation(setup, twin).of(found, moves)
 
 
 @dataclass(frozen=True)
@@ -80,12 +84,17 @@ class _Translation:
     setup: Setup
     twin: Setup
 
-    def of(self, found: Corrected) -> Corrected:
+    def of(self, found: Corrected, moves: Array) -> Corrected:
+        """Translate a correction, given each subject's influence on it."""
         eta, steps = self._eta(found.eta), _STEP * np.eye(len(found.eta))
         slopes = np.transpose([(self._eta(found.eta + step) - eta) / _STEP for step in steps])
         covariance, split = slopes @ found.covariance @ slopes.T, self._layout.split
+        # The subjects' first responses and means are a sample too.
+        moves = moves @ slopes.T
+        covariance -= cluster_covariance(self._layout, moves)
+        moves[:, :split] += self._in_shifts(found.eta)
+        covariance += cluster_covariance(self._layout, moves)
         if self._layout.penalised:
-            # The subjects' first responses and means are a sample too.
             objective, solution, _ = self._whole_effects(found.eta)
             sampling = clustered(objective.layout, influence(objective, solution.point))
             covariance[split:, split:] += sampling
@@ -116,18 +125,39 @@ class _Translation:
             level, (), starts, layout.subject_weights, False, slopes, None, layout.clusters
         )
 
+    def _added_parts(self, twins: Array) -> Array:
+        """Return by subject the part of its effect that the added columns give."""
+        spec, sample = self.twin.spec, self.twin.sample
+        count, level = len(self.setup.spec.row_level.design.names), spec.row_level
+        theta = level.matrix(self.twin.prepared.params(twins)[spec.param_slice(level)])
+        first_rows = np.unique(sample.subjects, return_index=True)[1]
+        return sample.x[first_rows, count:] @ theta[count:].sum(axis=1)
+
+    def _in_shifts(self, twins: Array) -> Array:
+        """Return each subject's influence on level 1's constant and traits, by its added part.
+
+        Those parts are residuals from a regression on them, whose error their coefficients take.
+        """
+        layout, level = self._layout, self._layout.row_level
+        within = Within.of(layout, np.zeros(layout.starts[-1]))
+        shifts = within.absorbed(level.shifts)
+        traits = within.means[:, 0, :-1] @ shifts
+        weighted = layout.subject_weights[:, None] * traits
+        added = self._added_parts(twins) / self.setup.prepared.start.unit
+        moves = (weighted * added[:, None]) @ np.linalg.pinv(traits.T @ weighted)
+        to_eta = np.reshape([level.shift(slope) for slope in shifts.T], (-1, layout.split))
+        return moves @ to_eta
+
     def _whole_effects(self, twins: Array) -> tuple[Objective, Solution, float]:
         """Fit level 2 to the twin's effects with their added parts, less their median."""
         spec, sample, own = self.twin.spec, self.twin.sample, self.setup.prepared
-        params, count = self.twin.prepared.params(twins), len(own.spec.row_level.design.names)
-        theta, phi = (level.matrix(params[spec.param_slice(level)]) for level in spec.levels)
-        x = sample.x[np.unique(sample.subjects, return_index=True)[1], count:]
-        effects = x @ theta[count:].sum(axis=1, keepdims=True)
-        effects = (
-            effects + sample.z @ phi @ spec.levels[1].basis(_RANKS).T
-        ).ravel() / own.start.unit
+        level = spec.levels[1]
+        phi = level.matrix(self.twin.prepared.params(twins)[spec.param_slice(level)])
+        effects = self._added_parts(twins)[:, None] + sample.z @ phi @ level.basis(_RANKS).T
+        effects = effects.ravel() / own.start.unit
         # The middle fifth gives a median that is smooth in the parameters.
-        middle = np.quantile(effects, np.linspace(0.4, 0.6, 9)).mean()
+        weights = self._of_effects.row_level.weights
+        middle = weighted_quantiles(effects, weights, np.linspace(0.4, 0.6, 9)).mean()
         median = 0.0 if self._layout.row_level.constant is None else float(middle)
         objective = Objective(Problem(effects - median, self._of_effects))
         start = own.start.eta[self._layout.split :]

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ..._messages import InputError, listing, warn
-from ..._solver.arrays import sum_by_code
+from ..._solver.arrays import sum_by_code, weighted_quantiles
 from ..._solver.blas import serial_blas
 from ..._types import Array, Indices
 from ..analysis import Analysis
@@ -57,11 +57,7 @@ def _sample_quantiles(analysis: Analysis, q: Array) -> Array | None:
     """Return the weighted quantiles of the fitted responses, unless some are censored."""
     if analysis.spec.censored:
         return None
-    y, weights = analysis.setup.sample.y, analysis.setup.sample.weights
-    if not np.ptp(weights):
-        return np.quantile(y, q)
-    order = np.argsort(y)
-    return np.interp(q, (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum(), y[order])
+    return weighted_quantiles(analysis.setup.sample.y, analysis.setup.sample.weights, q)
 
 
 def _outside(analysis: Analysis, base: Members, other: Members) -> str | None:
