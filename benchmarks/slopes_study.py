@@ -17,7 +17,7 @@ SPREADS = np.array([1.5, 0.3])
 LEVELS = np.array([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
 # Each shape of the effects: as a basis, and as a function.
 SHAPES = {
-    "normal": ("qnorm(v)", ndtri),
+    "normal": ("qnorm(v)", special.ndtri),
     "skewed": ("-log(2*(1 - v))", lambda v: -np.log(2 * (1 - v))),
 }
 BU = {"Intercept": "qlogis(u)", "x": "u", "t": "1"}
