@@ -29,7 +29,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from censoring_study import SURVIVAL, durations
-from designs import DESIGNS
+from designs import DESIGNS, normals
 from threadpoolctl import threadpool_limits
 
 import qrcm_sm as qr
@@ -70,10 +70,12 @@ def busy_cores(work: Callable[[], Any]) -> float:
     return float(np.median([(end - start) / elapsed for start, elapsed, end in turns]))
 
 
-def whole_fit(model: Callable[[], Any], n_jobs: int = 1, **options: Any) -> qr.PanelQRCMResults:
+def whole_fit(
+    model: Callable[[], Any], n_jobs: int | None = 1, **options: Any
+) -> qr.PanelQRCMResults:
     """Go from formula to standard errors."""
     # Building the model takes no n_jobs, and follows the environment.
-    with mock.patch.dict(os.environ, OMP_NUM_THREADS=str(n_jobs)):
+    with mock.patch.dict(os.environ, {"OMP_NUM_THREADS": str(n_jobs)} if n_jobs else {}):
         res = model().fit(n_jobs=n_jobs, **options)
     if not (res.converged and res.bse.notna().all()):
         raise RuntimeError("a timed fit failed")
@@ -267,6 +269,32 @@ def wide() -> None:
     print(f"2,000,000 rows: {large / small:.1f} times 200,000; process peak {peak:.2f} GB")
 
 
+def long_panel(groups: int = 12_500) -> pd.DataFrame:
+    """Draw 8 periods a subject, with a number, a dummy and serially correlated, skewed errors."""
+    rng, (ids, t) = np.random.default_rng(0), np.indices((groups, 8)).reshape(2, -1)
+    effects = rng.normal(size=groups)[ids]
+    x, d = 0.5 * effects + rng.normal(size=len(t)), 1 * (rng.random(len(t)) < 0.3)
+    errors = np.exp(0.3 * normals(rng, 0.5 ** np.abs(t[:8] - t[:8, None]), groups).ravel()) / 0.3
+    y = effects + x + 0.1 * t + (1 + 0.3 * d) * errors
+    return pd.DataFrame({"id": ids, "t": t, "x": x, "d": d, "y": y})
+
+
+def recommended() -> None:
+    """Time the README's call against least squares, and measure the noise of its simulation."""
+    data, formula = long_panel(), "y ~ x + d + C(t)"
+    model = partial(qr.iqrL, formula, data, "id", time="t", within=True, cv=None, bu="auto")
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": data.id}}
+    works = [partial(whole_fit, model, n, serial="ar1", rng=0) for n in (None, 1)]
+    works.append(lambda: smf.ols(formula, data).fit(**clustered).bse)
+    usual, one, ols = in_turns(works, 5)
+    print(f"{usual:.1f} s; ours / ols {usual / ols:.1f}, and on one thread {one / ols:.1f}")
+    print(f"bit-identical: {identical(*works[:2])}")
+    built = model()
+    fits = [built.fit(serial="ar1", rng=seed) for seed in range(20)]
+    noise = np.std([res.params for res in fits], axis=0, ddof=1) / fits[0].bse
+    print(f"noise / standard error: mean {noise.mean():.3f}, greatest {noise.max():.3f}")
+
+
 def _chosen(res: qr.QRCMResults) -> dict[str, Any]:
     """Return the arguments that a summary offers for pasting."""
     (note,) = (line for line in res.summary().extra_txt.splitlines() if "Chosen" in line)
@@ -356,6 +384,7 @@ def _population_peak(groups: int) -> float:
 
 
 PARTS = (
+    recommended,
     dynamics,
     population,
     options,

@@ -149,10 +149,11 @@ class BaseModel(Model, Generic[R]):
             sampling error.
         reps : int, optional
             Replicates: by default 200 for the bootstrap, and for the correction by
-            simulation 128, or 160 with `serial`. A value given here serves both.
+            simulation 128, or 160 with `serial`; in a large panel, fewer if they leave a noise
+            under a tenth of a standard error. A value given here serves both.
         n_jobs : int, optional
-            Cores to use; -1 is all of them. By default, passes over large data use all that
-            the environment allows, and replicates follow ``joblib.parallel_config``. The
+            Cores to use; -1 is all of them. By default, work on large data uses all that
+            the environment allows, and replicates also follow ``joblib.parallel_config``. The
             result does not depend on it.
         rng : int or Generator, optional
             Seeds the replicates.

@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 from support import jacobian
 
 import qrcm_sm as qr
+from qrcm_sm._fit.bias.driver import Draws
 from qrcm_sm._fit.bias.matching import Matcher
 from qrcm_sm._post.checks.baseline import free_point
 from qrcm_sm._solver.elimination import Elimination
@@ -343,10 +344,10 @@ def test_the_derivative_of_the_simulated_equations(kind, monkeypatch):
     monkeypatch.setattr("qrcm_sm._fit.bias.absorbed.EFFECT_TOL", 1e-8)
     res = build(absorb=["firm", "t"], weights="w", **KINDS[kind]).fit()
     point = free_point(res._analysis)
-    matcher = Matcher.of(res._setup, point, res._fit.dependence, 2, 0, 1)
+    matcher = Matcher.of(res._setup, point, res._fit.dependence, Draws(2, 0, 1))
 
     def sums(eta, with_jacobian=False):
-        return matcher._block(eta, 2, with_jacobian, 1)(np.random.default_rng(0))
+        return matcher._block(eta, 2, with_jacobian)(np.random.default_rng(0))
 
     found = sums(1.1 * point.eta, True).jacobian
     expected = jacobian(lambda eta: sums(eta).total, 1.1 * point.eta, 1e-4)

@@ -16,8 +16,9 @@ from ..cov_types import Clustered, Uncertainty
 from ..dependence.copulas import Dependence
 from ..dependence.serial import STRUCTURES, Estimated
 from ..minimum import Minimum
-from ..resampling.replicates import Replication, draw_seed
+from ..resampling.replicates import Replication
 from .correction import Corrected, Correction
+from .driver import Draws
 from .dynamic import correct_forwards
 from .matching import REPS, SERIAL_REPS, Match, Matcher, match_covariance
 from .subspace import Subspace, whole_space
@@ -43,8 +44,7 @@ class Simulation(Correction):
             return correct_forwards(setup, minimum, uncertainty, replication)
         prepared, point, size = minimum.prepared, minimum.point, len(minimum.point.eta)
         layout, start = prepared.problem.layout, minimum.dependence.starting(self.serial)
-        reps, seed = replication.reps or self.reps, draw_seed(replication.rng)
-        match = Matcher.of(setup, point, start, reps, seed, replication.n_jobs).solve()
+        match = Matcher.of(setup, point, start, Draws.of(replication, self.reps)).solve()
         # A minimiser with no standard errors leaves the correction with none.
         own = (
             isinstance(uncertainty.cov_type, Clustered)

@@ -21,9 +21,10 @@ from ..cov_types import Clustered, Uncertainty
 from ..covariance.influence import influence
 from ..covariance.sandwich import cluster_covariance, clustered
 from ..minimum import METHODS, Minimum, Search, at_solution, minimise
-from ..resampling.replicates import Replication, draw_seed
+from ..resampling.replicates import Replication
 from ..simulate.dynamic import DynamicProblem
 from .correction import Corrected
+from .driver import Draws
 from .forward_matching import ForwardMatcher
 from .matching import REPS, match_covariance
 
@@ -45,8 +46,7 @@ def correct_forwards(
         by_subject=kind.needs_influences,
     )
     own = minimum if twin is setup else minimise(twin.prepared, search)
-    reps, seed = replication.reps or REPS, draw_seed(replication.rng)
-    matcher = ForwardMatcher(DynamicProblem.of(twin), own.point, reps, seed, replication.n_jobs)
+    matcher = ForwardMatcher(DynamicProblem.of(twin), own.point, Draws.of(replication, REPS))
     match, other = matcher.solve(), None
     if not np.isfinite(uncertainty.covariance).all():
         other = np.full((len(own.point.eta),) * 2, np.nan)

@@ -16,6 +16,7 @@ from ..._types import Array
 from ..dependence.copulas import Dependence
 from ..row_terms import RowTerms, chunk_terms
 from ..simulate.draws import Draw, recorded
+from .controls import controls
 from .equations import Equations, EquationTerms, to_equations
 
 # Data sets are drawn and solved in blocks, stacked, some rows at a time.
@@ -40,6 +41,17 @@ def stratified(uniforms: Array) -> Array:
     return np.ascontiguousarray(((strata + within) / strata.shape[-1]).swapaxes(1, 2))
 
 
+def _stratified(uniforms: Uniforms) -> list[Array]:
+    """Join some pieces' draws: for their rows, and for their effects."""
+    return [stratified(np.concatenate(own, 2)) for own in zip(*uniforms, strict=True)]
+
+
+def squares_within(terms: Array) -> Array:
+    """Return the squares of some terms, by data set and subject, about each subject's mean."""
+    centred = (terms - terms.mean(axis=0)).reshape(-1, terms.shape[-1])
+    return centred.T @ centred * (len(terms) / (len(terms) - 1))
+
+
 @dataclass(frozen=True)
 class Sums:
     """Over some data sets: the sums of each subject's terms, and of what else was asked for."""
@@ -53,6 +65,22 @@ class Sums:
     squared: int
     """The data sets in `squares`."""
     jacobian: Array
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        count: int,
+        terms: list[Array],
+        total: Array,
+        squares: Array,
+        jacobian: Array,
+    ) -> Sums:
+        """Join the parts of a block, which are in the kernels' cells. `squares` may be a zero."""
+        if squares.ndim:
+            squares = to_equations(layout, to_equations(layout, squares).T)
+        total, squared = to_equations(layout, total[None])[0], count if squares.ndim else 0
+        return cls(count, total, np.concatenate(terms), squares, squared, jacobian)
 
     def __add__(self, other: Sums) -> Sums:
         return Sums(
@@ -82,23 +110,27 @@ class SimulatedEquations:
     count: int
     with_jacobian: bool
     recording: Recording | None = None
-    threads: int = 1
 
-    def __call__(self, rng: np.random.Generator) -> Sums:
-        layout, runs = self.layout, self._draws(rng)
-        terms, total, squares, jacobian = added_up(self._sums, runs, self.threads)
-        if squares.ndim:
-            squares = to_equations(layout, to_equations(layout, squares).T)
-        total, squared = to_equations(layout, total[None])[0], self.count * bool(squares.ndim)
-        return Sums(self.count, total, np.concatenate(terms), squares, squared, jacobian)
+    def __call__(self, rng: np.random.Generator, threads: int = 1) -> Sums:
+        return Sums.of(self.layout, self.count, *added_up(self._sums, self._draws(rng), threads))
 
-    def in_estimate(self, rng: np.random.Generator) -> Array:
+    def in_estimate(self, rng: np.random.Generator, threads: int = 1) -> Array:
         """Return the derivative of the same data sets' mean in the estimate."""
 
         def work(run: tuple[Chunk, Uniforms]) -> list[Array]:
             return [self._terms(*run, with_jacobian=False)[0].in_estimate()]
 
-        return added_up(work, self._draws(rng), self.threads)[0] / self.count
+        return added_up(work, self._draws(rng), threads)[0] / self.count
+
+    def controls(self, rng: np.random.Generator, threads: int = 1) -> Array:
+        """Return each subject's control variates, summed over the same data sets."""
+
+        def work(run: tuple[Chunk, Uniforms]) -> list[list[Array]]:
+            chunk, gaps = run[0], self.gaps[run[0].rows]
+            u = self.dependence.row_ranks(gaps, _stratified(run[1])[0])
+            return [[controls(self.layout.row_level, chunk, self.dependence, gaps, u)]]
+
+        return np.concatenate(added_up(work, self._draws(rng), threads)[0])
 
     def _draws(self, rng: np.random.Generator) -> Iterator[tuple[Chunk, Uniforms]]:
         """Yield runs of pieces. Each piece is drawn in turn, so runs and threads do not matter."""
@@ -128,10 +160,7 @@ class SimulatedEquations:
         # In a wide model the squares cost more than the draws, and the first blocks' will do.
         if not self.with_jacobian and summed.shape[1] > _NARROW:
             return [summed], summed.sum(axis=0), np.zeros(()), slopes
-        centred = terms.by_subject().reshape(self.count, *summed.shape)
-        centred -= summed / self.count
-        centred = centred.reshape(-1, summed.shape[1])
-        squares = centred.T @ centred * (self.count / (self.count - 1))
+        squares = squares_within(terms.by_subject().reshape(self.count, *summed.shape))
         return [summed], summed.sum(axis=0), squares, slopes
 
     def _terms(
@@ -140,9 +169,7 @@ class SimulatedEquations:
         """Return the stacked data sets' terms, and the derivative of their sum."""
         layout, gaps = self.layout.stacked(chunk, self.count), self.gaps[chunk.rows]
         count, model = self.count, self.dependence
-        by_row, by_effect = (
-            stratified(np.concatenate(own, 2)) for own in zip(*uniforms, strict=True)
-        )
+        by_row, by_effect = _stratified(uniforms)
         by_effect = by_effect.reshape(len(layout.effect_levels), len(layout.sizes))
 
         def drawn(dependence: Dependence) -> Draw:

@@ -12,8 +12,8 @@ from ..._solver.chunks import Chunk, split_subjects
 from ..._solver.threads import added_up
 from ..._types import Array
 from ..simulate.dynamic import Drawn, DynamicProblem
-from .equations import Equations, EquationTerms, to_equations
-from .expected_equations import Sums, stratified
+from .equations import Equations, EquationTerms
+from .expected_equations import Sums, squares_within, stratified
 
 _PIECE_ROWS = 2048
 
@@ -27,20 +27,22 @@ class ForwardEquations:
     eta: Array
     count: int
     with_jacobian: bool
-    threads: int = 1
 
-    def __call__(self, rng: np.random.Generator) -> Sums:
-        terms, squares, jacobian = added_up(self._sums, self._draws(rng), self.threads)
-        by_subject = np.concatenate(terms)
-        return Sums(self.count, by_subject.sum(axis=0), by_subject, squares, self.count, jacobian)
+    def __call__(self, rng: np.random.Generator, threads: int = 1) -> Sums:
+        parts = added_up(self._sums, self._draws(rng), threads)
+        return Sums.of(self.model.problem.layout, self.count, *parts)
 
-    def in_estimate(self, rng: np.random.Generator) -> Array:
+    def in_estimate(self, rng: np.random.Generator, threads: int = 1) -> Array:
         """Return the derivative of the same data sets' mean in the estimate."""
 
         def work(piece: tuple[Chunk, Array, Array]) -> list[Array]:
             return [self._terms(*piece)[1].in_estimate()]
 
-        return added_up(work, self._draws(rng), self.threads)[0] / self.count
+        return added_up(work, self._draws(rng), threads)[0] / self.count
+
+    def controls(self, rng: np.random.Generator, threads: int = 1) -> Array:
+        """Return no control variates: those of fixed covariates do not serve for a lag."""
+        return np.empty((len(self.model.problem.layout.sizes), 0))
 
     def _draws(self, rng: np.random.Generator) -> Iterator[tuple[Chunk, Array, Array]]:
         """Yield each piece of the subjects, with the ranks of its rows and of its effects."""
@@ -55,15 +57,11 @@ class ForwardEquations:
         hints = [drawn.fitted(rows.reshape(self.count, -1)).ravel(), effects]
         return drawn, self.equations.at(problem, drawn.draw.alpha, hints)
 
-    def _sums(self, work: tuple[Chunk, Array, Array]) -> tuple[list[Array], Array, Array]:
-        """Return a chunk's g by subject, their squares, and the derivative of their sum."""
-        chunk, (drawn, terms) = work[0], self._terms(*work)
-        each = to_equations(terms.layout, terms.by_subject())
-        each = each.reshape(self.count, len(chunk.sizes), -1)
-        centred = (each - each.mean(axis=0)).reshape(-1, each.shape[-1])
-        squares = centred.T @ centred * (self.count / (self.count - 1))
+    def _sums(self, work: tuple[Chunk, Array, Array]) -> tuple[list[Array], Array, Array, Array]:
+        drawn, terms = self._terms(*work)
         slopes = self._derivative(drawn, terms) if self.with_jacobian else np.zeros(())
-        return [each.sum(axis=0)], squares, slopes
+        each = terms.by_subject().reshape(self.count, len(work[0].sizes), -1)
+        return [summed := each.sum(axis=0)], summed.sum(axis=0), squares_within(each), slopes
 
     def _derivative(self, drawn: Drawn, terms: EquationTerms) -> Array:
         """Follow each parameter into the rows and into their lags, which are covariates too."""

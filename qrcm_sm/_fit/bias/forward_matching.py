@@ -19,7 +19,7 @@ from ..._types import Array
 from ..covariance.inverse import pseudo_inverse
 from ..simulate.dynamic import DynamicProblem
 from .curvature import influence_near_a_bound
-from .driver import Driver, whitened
+from .driver import Draws, Driver, whitened
 from .equations import Equations, to_equations
 from .forward_equations import ForwardEquations
 from .matching import Match
@@ -73,9 +73,7 @@ class ForwardMatcher:
 
     model: DynamicProblem
     minimum: Point
-    reps: int
-    seed: int
-    n_jobs: int | None
+    draws: Draws
 
     @cached_property
     def _coordinates(self) -> _Coordinates:
@@ -107,7 +105,7 @@ class ForwardMatcher:
         observed = self._equations.at(problem, self.held.alpha)
         terms = to_equations(problem.layout, observed.by_subject())
         block = partial(ForwardEquations, self.model, self._equations)
-        driver = Driver(block, problem.layout, self.reps, self.seed, self.n_jobs)
+        driver = Driver(block, problem.layout, self.draws)
         root = driver.search(space, terms.sum(axis=0), 40)
         found, everything, bound = root.found, root.everything, _LEAST_SPREAD**2
         moves = influence_near_a_bound(found, root.equations, space.split, bound)
@@ -115,10 +113,10 @@ class ForwardMatcher:
         return Match(
             values=space.values(found.final),
             influence=space.slopes(found.final) @ moves @ root.weight @ passed,
-            terms=terms - everything.by_subject / everything.count,
+            terms=terms - to_equations(problem.layout, everything.by_subject) / everything.count,
             converged=found.converged,
             on_bound=np.zeros(0, bool),
             least_spread=(1,) if found.final[space.split] <= bound + 1e-9 else (),
             spreads_only=False,
-            reps=everything.count,
+            reps=max(everything.count, self.draws.reps),
         )

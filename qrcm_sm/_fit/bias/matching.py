@@ -25,7 +25,7 @@ from ..covariance.inverse import pseudo_inverse
 from ..covariance.sandwich import cluster_covariance
 from ..dependence.copulas import Dependence
 from .absorbed import AbsorbedEquations, lost_share
-from .driver import Driver, Root, whitened
+from .driver import Draws, Driver, Root, whitened
 from .equations import Equations, to_equations
 from .expected_equations import SimulatedEquations, Sums
 from .subspace import Subspace, median_slopes, spreads_only, whole_space
@@ -52,6 +52,7 @@ class Match:
     """The places of the levels whose spread is held at its bound."""
     spreads_only: bool
     reps: int
+    """The simulation adds no more noise than so many independent data sets would."""
 
 
 @dataclass(frozen=True)
@@ -97,18 +98,14 @@ class Matcher:
     gaps: Array
     dependence: Dependence
     """Its form, and the values to start from."""
-    reps: int
-    seed: int
-    n_jobs: int | None
+    draws: Draws
     recording: Recording | None = None
 
     @classmethod
-    def of(
-        cls, setup: Setup, point: Point, start: Dependence, reps: int, seed: int, n_jobs: int | None
-    ) -> Matcher:
+    def of(cls, setup: Setup, point: Point, start: Dependence, draws: Draws) -> Matcher:
         """Take the sample from a model."""
         problem, rule = setup.prepared.problem, setup.prepared.recording
-        return cls(problem, point, setup.sample.gaps, start, reps, seed, n_jobs, rule)
+        return cls(problem, point, setup.sample.gaps, start, draws, rule)
 
     def solve(self) -> Match:
         """Correct every parameter if the equations allow it, and otherwise the spreads."""
@@ -140,7 +137,7 @@ class Matcher:
             terms = equations.at(problem, alpha[:, chunk.subjects])
             return [terms.by_subject()], terms.in_estimate()
 
-        by_subject, slopes = added_up(work, layout.chunks, thread_count(self.n_jobs))
+        by_subject, slopes = added_up(work, layout.chunks, thread_count(self.draws.n_jobs))
         return np.concatenate(by_subject), slopes
 
     @cached_property
@@ -150,11 +147,9 @@ class Matcher:
 
     @cached_property
     def _driver(self) -> Driver:
-        return Driver(self._block, self.problem.layout, self.reps, self.seed, self.n_jobs)
+        return Driver(self._block, self.problem.layout, self.draws)
 
-    def _block(
-        self, values: Array, count: int, with_jacobian: bool, threads: int
-    ) -> SimulatedEquations:
+    def _block(self, values: Array, count: int, with_jacobian: bool) -> SimulatedEquations:
         eta, params = np.split(values, [len(self.point.eta)])
         return SimulatedEquations(
             layout=self.problem.layout,
@@ -165,7 +160,6 @@ class Matcher:
             count=count,
             with_jacobian=with_jacobian,
             recording=self.recording,
-            threads=threads,
         )
 
     def _search(self, space: Subspace, whole: bool) -> Match | None:
@@ -187,7 +181,7 @@ class Matcher:
             on_bound=held[size:],
             least_spread=tuple(place for axis, place in space.spreads.items() if held[axis]),
             spreads_only=not whole,
-            reps=everything.count,
+            reps=max(everything.count, self.draws.reps),
         )
         left = found.linear.residual + found.linear.jacobian @ (found.final - found.x)
         unmet = np.linalg.norm(left[:size]) > _PRIORITY and not match.least_spread

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -78,15 +79,29 @@ class Dependence:
         """Return a rank for each sorted row."""
         return self.row_ranks(gaps, rng.random((self.structure.noises, 1, len(gaps))))[0]
 
-    def earlier_covariances(self, gaps: Array, weights: Array) -> Array:
-        """Return by row the covariance of its U with sums of the earlier ones, for some weights."""
-        total, apart = np.zeros(weights.shape), np.zeros(len(gaps))
+    def _by_lag(self, gaps: Array) -> Iterator[tuple[int, Array]]:
+        """Yield each lag that matters, with the correlation of the normal scores so far apart."""
+        apart = np.zeros(len(gaps))
         for lag in range(1, len(gaps)):
             apart = apart[1:] + gaps[1 : len(gaps) - lag + 1]
             r = self.structure.correlation(self.serial_params, apart)
             if np.abs(r).max() < 1e-4:
-                break
+                return
+            yield lag, r
+
+    def earlier_covariances(self, gaps: Array, weights: Array) -> Array:
+        """Return by row the covariance of its U with sums of the earlier ones, for some weights."""
+        total = np.zeros(weights.shape)
+        for lag, r in self._by_lag(gaps):
             total[:, lag:] += weights[:, :-lag] * np.arcsin(r / 2) / (2 * np.pi)
+        return total
+
+    def summed_correlations(self, gaps: Array) -> Array:
+        """Return by row the covariance of its normal score with the sum of its subject's."""
+        total = np.ones(len(gaps))
+        for lag, r in self._by_lag(gaps):
+            total[lag:] += r
+            total[:-lag] += r
         return total
 
     def beside(self, cov: Covariance) -> Covariance:

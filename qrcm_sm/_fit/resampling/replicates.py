@@ -25,6 +25,8 @@ Task = Callable[[np.random.Generator], Any]
 REPLICATE_TOL = 5e-3
 # Rows to a batch: enough to hide joblib's overhead, few enough to stop at Ctrl-C.
 _BATCH_ROWS = 50_000
+# In a replicate of fewer rows, threads would mostly wait for the GIL.
+_THREADED_ROWS = 10_000
 
 
 class Replication(NamedTuple):
@@ -67,6 +69,12 @@ def draw_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**63))
 
 
+def threads_for(n_jobs: int | None, rows: int) -> int:
+    """Return the threads for replicates of so many rows: as asked, or else all if that pays."""
+    asked = n_jobs or joblib.parallel.get_active_backend()[1]
+    return thread_count(asked or (None if rows >= _THREADED_ROWS else 1))
+
+
 def run_replicates(
     task: Task,
     numbers: range,
@@ -89,8 +97,7 @@ def run_replicates(
     size = max(1, min(_BATCH_ROWS // rows, reps // 8, 25))
     batches = [numbers[start : start + size] for start in range(0, reps, size)]
     if isinstance(backend, joblib.parallel.ThreadingBackend):
-        threads = thread_count(n_jobs or joblib.parallel.get_active_backend()[1] or 1)
-        outputs = in_order(partial(_run_batch, task, seed), batches, threads)
+        outputs = in_order(partial(_run_batch, task, seed), batches, threads_for(n_jobs, rows))
     else:
         outputs = _in_parallel(task, seed, batches, n_jobs, backend.supports_return_generator)
     values: list[Any] = []

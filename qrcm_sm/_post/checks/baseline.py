@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._fit.bias.by_simulation import Simulation
+from ..._fit.bias.driver import Draws
 from ..._fit.bias.forward_matching import ForwardMatcher
 from ..._fit.bias.matching import Matcher
 from ..._fit.ranks import Ranks
@@ -44,7 +45,7 @@ def simulator_of(
     if not corrected or fit.bias_correction == Simulation.name or analysis.spec.kind.no_bias:
         return simulator
     point, start = free_point(analysis), fit.dependence
-    match = Matcher.of(setup, point, start, _CORRECTION_REPS, seed, n_jobs).solve()
+    match = Matcher.of(setup, point, start, Draws(_CORRECTION_REPS, seed, n_jobs)).solve()
     eta, params = np.split(match.values, [len(point.eta)])
     return replace(simulator, eta=eta, dependence=start.with_params(params))
 
@@ -55,7 +56,7 @@ def _forwards(analysis: Analysis, seed: int, n_jobs: int | None) -> DynamicSimul
     if params is None:
         start = twin.prepared.start
         point = newton(Objective(source.problem), start.eta, start.alpha).point
-        eta = ForwardMatcher(source, point, _CORRECTION_REPS, seed, n_jobs).solve().values
+        eta = ForwardMatcher(source, point, Draws(_CORRECTION_REPS, seed, n_jobs)).solve().values
     else:
         eta = twin.prepared.eta(params)
     return DynamicSimulator(source, eta, DynamicProblem.of(analysis.setup), free_point(analysis))
