@@ -111,12 +111,13 @@ QUESTIONS: dict[str, Callable[[Any], Any]] = {
     "population": lambda res: reports(res.get_margeff(Q, which="population")),
     "counterfactual": lambda res: reports(res.counterfactual(DATA.assign(union=1), Q)),
     "decomposition": lambda res: reports(qr.decompose(res, res, Q)),
-    "check": lambda res: [res.check(4, rng=0), res.test_fit(2, rng=0)],
+    "test of fit": lambda res: res.test_fit(2, rng=0),
     "saved": lambda res: reopened(res).summary(),
 }
-# These are slow, and are asked of every sixth fit.
+# These are slow, and are asked of every third fit.
 SOME_QUESTIONS: dict[str, Callable[[Any], Any]] = {
     "sensitivity": lambda res: [(found := res.sensitivity("union", Q, rng=0)), drawn(found.plot())],
+    "check": lambda res: res.check(19, rng=0),
     "plots": lambda res: [drawn(res.plot()), drawn(res.get_margeff(Q).plot())],
     "population plot": lambda res: drawn(res.counterfactual(DATA.assign(union=1), Q).plot()),
 }
@@ -148,7 +149,7 @@ def answers() -> Iterator[tuple[str, str]]:
         if isinstance(res, str):
             raise RuntimeError(f"{name}: {res}")
         yield name, text
-        for question, ask in (QUESTIONS | (SOME_QUESTIONS if place % 6 == 3 else {})).items():
+        for question, ask in (QUESTIONS | (SOME_QUESTIONS if place % 3 == 0 else {})).items():
             yield f"{name}: {question}", heard(partial(ask, res))[1]
 
 
