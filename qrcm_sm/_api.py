@@ -10,18 +10,16 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ._basis.basis import build_basis
+from ._features.population.comparisons import DECILES, decomposition
+from ._features.population.results import PopulationQuantiles, population_heading
+from ._fitted.analysis import Analysis
+from ._fitted.criteria import criteria_table
 from ._keywords import spelling_hints
 from ._language.expression import caller_names
 from ._messages import InputError, check_choice, check_count, show, warn
-from ._post.analysis import Analysis
-from ._post.population.comparisons import DECILES, decomposition
-from ._post.prediction.predict import check_quantiles
-from ._report.compare import criteria_table
-from ._report.population import population_heading
-from ._report.side_by_side import SideBySide
-from ._results.population import PopulationQuantiles
+from ._predict.predictor import check_quantiles
+from ._report.side_by_side import RegressionTable, SideBySide
 from ._results.results import QRCMResults
-from ._results.table import RegressionTable
 from ._types import Quantiles
 
 

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from ._fit.estimate import estimate
-from ._fit.settings import read_settings
+from ._building.clusters import clustered_by
+from ._fitted.analysis import Analysis
+from ._fitted.estimate import estimate
+from ._fitted.settings import read_settings
 from ._keywords import spelling_hints
 from ._messages import InputError, listing, warn_of
-from ._post.analysis import Analysis
-from ._post.prediction.predict import check_quantiles
-from ._post.rows.new_rows import read_rows
-from ._post.rows.request import Given, Request
+from ._predict.predictor import check_quantiles
+from ._predict.rows.new_rows import read_rows
+from ._predict.rows.request import Given, Request
 from ._solver.newton import TOL
-from ._spec.clusters import clustered_by
 from ._spec.setup import Setup
 from ._storage import state
 from ._types import Array, Quantiles, Seed

@@ -13,7 +13,7 @@ from support import jacobian
 from qrcm_sm import _core
 from qrcm_sm._basis.basis import build_basis
 from qrcm_sm._core import Curves, Rows, Subjects, Table, invert_splines, ranges, subject_totals
-from qrcm_sm._post.population.points import grid_for
+from qrcm_sm._features.population.points import grid_for
 from qrcm_sm._solver.table import tabulate
 
 BASES = {

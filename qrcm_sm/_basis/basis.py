@@ -14,8 +14,8 @@ from .. import _limits as limits
 from .._language import syntax
 from .._language.expression import Expression, Run
 from .._messages import InputError, show
+from .._solver.covariates import Whitening, whiten
 from .._solver.table import EDGE, Piecewise, tabulate
-from .._solver.whiten import Whitening, whiten
 from .._types import Array, Mask
 from .families import BASIS, CHECKED
 from .formula import read_basis

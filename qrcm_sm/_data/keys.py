@@ -14,8 +14,8 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._messages import InputError, listing, show, warn
 from .._types import Indices
-from .calendar_codes import decode_dates
 from .labels import spelling
+from .times import decode_dates
 from .values import factorize, is_missing, plain
 
 

@@ -83,7 +83,7 @@ class Roles:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rows:
+class ChosenRows:
     """The rows kept, with their groups, weights and times."""
 
     keep: Mask
@@ -157,7 +157,7 @@ def choose_rows(roles: Roles, gaps: Iterable[tuple[str, Mask]]) -> Choice:
     return Choice(keep, scaled / scaled.mean(), dropped)
 
 
-def describe_rows(roles: Roles, choice: Choice) -> Rows:
+def describe_rows(roles: Roles, choice: Choice) -> ChosenRows:
     """Code the groups and read the times of the rows that were chosen."""
     index, extra, keep = roles.index, roles.columns, choice.keep
     codes = labels = clusters = names = times = marks = doubt = unclear = None
@@ -178,7 +178,7 @@ def describe_rows(roles: Roles, choice: Choice) -> Rows:
             # How text is read depends on all of it, so every label is kept.
             others: Any = np.unique(times, True)[1][1:-1] if column.dtype == object else []
             marks = column.iloc[[*others, *ends]].reset_index(drop=True)
-    return Rows(
+    return ChosenRows(
         keep=keep,
         index=index.copy() if keep.all() else index[keep],
         weights=choice.weights,

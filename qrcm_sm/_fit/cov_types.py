@@ -13,13 +13,12 @@ from .._spec.prepare import Prepared
 from .._spec.specification import Specification
 from .._types import Array, Indices
 from .covariance.factored import Covariance
-from .covariance.sandwich import clustered, independent
+from .covariance.influence import clustered, independent
 from .covariance.two_way import across_subjects
 from .minimum import Minimum
 from .option import Option
-from .resampling.bootstrap import Adjustment, BootstrapDraw
-from .resampling.leave_out import MOST_REFITS, LeaveOut
-from .resampling.replicates import Replication, draw_seed, run_replicates
+from .replicates import Replication, draw_seed, run_replicates
+from .resampling import MOST_REFITS, Adjustment, BootstrapDraw, LeaveOut
 
 _BOOTSTRAP_REPS, _FEW_CLUSTERS, _ENOUGH_CLUSTERS = 200, 30, 50
 _USE_JACKKNIFE = 'With few clusters, fit(cov_type="jackknife") gives more reliable tests.'

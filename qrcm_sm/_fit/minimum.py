@@ -17,8 +17,8 @@ from .._solver.objective import Objective, Point, Solution
 from .._spec.prepare import Prepared
 from .._spec.specification import Specification
 from .._types import Array
+from .copulas import INDEPENDENT, Dependence, rank_correlations
 from .covariance.influence import Influence, influence
-from .dependence.copulas import INDEPENDENT, Dependence, rank_correlations
 from .option import Option
 
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from .._messages import Note
 from .._types import Array
+from .copulas import INDEPENDENT, Dependence
 from .covariance.factored import Covariance
-from .dependence.copulas import INDEPENDENT, Dependence
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,21 @@ class Constraints:
     """NaN where the estimate minimises no loss."""
     largest_move: float
     """Of any parameter from the free estimate, in standard errors."""
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """The corrected `eta`, with its covariance."""
+
+    eta: Array
+    covariance: Array
+    converged: bool = True
+    dependence: Dependence = INDEPENDENT
+    notes: tuple[Note, ...] = ()
+    drawn_from: Array | None = None
+    """For a dynamic panel, the parameters of the model that was simulated."""
+    moves: Array | None = None
+    """Each subject's influence on `eta`, if that is not simply its influence on the minimiser."""
 
 
 @dataclass(frozen=True)

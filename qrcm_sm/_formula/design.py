@@ -22,11 +22,10 @@ from .._messages import InputError, listing, show
 from .._solver.chunks import row_blocks
 from .._solver.threads import each
 from .._types import Array, Indices
-from .factor import Factor
+from .factor import Factor, chosen_reference, refuse_absent_reference
 from .panel import Panel
 from .reading import read_factors
-from .references import chosen_reference, refuse_absent_reference
-from .table import Table, complete
+from .table import Scope, complete
 
 INTERCEPT = "Intercept"
 _NOTHING_MISSING = patsy.NAAction("raise", NA_types=[])
@@ -37,7 +36,7 @@ Block = tuple[tuple[int, Any], ...]
 """A run of columns: the product of some factors, each with its ``ContrastMatrix`` or None."""
 
 
-def new_table(columns: Columns, keys: Keys, groups: pd.Series | None = None) -> Table:
+def new_table(columns: Columns, keys: Keys, groups: pd.Series | None = None) -> Scope:
     """Return rows to predict for, with the subjects and times that they have."""
     found = {
         role: columns.combined(names)
@@ -45,7 +44,7 @@ def new_table(columns: Columns, keys: Keys, groups: pd.Series | None = None) -> 
         if all(name in columns for name in names)
     }
     groups = found.get("groups") if groups is None else groups
-    return Table(columns, Panel(groups, found.get("time"), new=True))
+    return Scope(columns, Panel(groups, found.get("time"), new=True))
 
 
 class _Coded(dict[Factor, Any]):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import keyword
+import numbers
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,7 +25,7 @@ from .._data.values import (
 )
 from .._language import syntax
 from .._language.expression import Expression
-from .._messages import InputError, show, warn
+from .._messages import InputError, listing, show, warn
 from .._types import Array
 
 Categories: Any = type(C(()))
@@ -179,3 +180,27 @@ def _labels(values: Any, label: str, index: pd.Index) -> pd.Series:
     if column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
         return column.astype(np.int64)
     return column
+
+
+def chosen_reference(factor: Factor, value: Any) -> list[Any]:
+    """Return the category that a factor's contrast names as its reference, if it names one."""
+    contrast = value.contrast if isinstance(value, Categories) else None
+    if factor.levels is None or contrast is None or getattr(contrast, "reference", None) is None:
+        return []
+    levels = factor.levels.tolist()
+    rows = contrast.code_without_intercept(levels).matrix
+    return [level for level, row in zip(levels, rows, strict=True) if not row.any()]
+
+
+def refuse_absent_reference(factor: Factor, contrast: Any) -> None:
+    """Refuse a number that is none of some numeric categories. patsy would take it for a place."""
+    number, levels = getattr(contrast, "reference", getattr(contrast, "omit", None)), factor.levels
+    if levels is None or levels.dtype.kind not in "iuf" or getattr(contrast, "by_place", False):
+        return
+    # Below all the categories, 0 means the first by either reading.
+    first = number == 0 and levels.min() > 0
+    if isinstance(number, numbers.Integral) and number not in levels.tolist() and not first:
+        raise InputError(
+            f"{show(factor.label)} asks for the category {number}, and no fitted row has it. "
+            f"Use one of {listing(levels)}."
+        )

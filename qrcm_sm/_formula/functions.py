@@ -176,7 +176,7 @@ def _labelled(codes: Any, labels: Any, count: int, index: Any) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, categories), index)
 
 
-class _Coded(_Transform):
+class _Categorising(_Transform):
     """Remembers the categories of its argument, in their order."""
 
     takes_missing = True
@@ -194,7 +194,7 @@ class _Coded(_Transform):
         return find_labels(pd.Series(C(x).data), self.levels, "its argument")
 
 
-class _Factor(_Coded):
+class _AsFactor(_Categorising):
     def memorize_chunk(
         self, x: Any, levels: Any = None, labels: Any = None, ordered: bool = False
     ) -> None:
@@ -207,7 +207,7 @@ class _Factor(_Coded):
         return C(_labelled(self._codes(x), labels, len(self.levels), getattr(x, "index", None)))
 
 
-class _Number(_Coded):
+class _Number(_Categorising):
     """R's ``as.numeric``, which for a category is its place, counted from 1."""
 
     levels = None
@@ -269,7 +269,7 @@ _STATEFUL = {
     "center": _Center,
     "cut": _Cut,
     "diff": Difference,
-    "factor": _Factor,
+    "factor": _AsFactor,
     "first": First,
     "group_mean": GroupMean,
     "lag": Lag,

@@ -20,7 +20,7 @@ from .._messages import InputError
 from .._types import Indices, Mask
 from .factor import Categories, Factor
 from .functions import COVARIATE
-from .table import PANDAS, Part, Table, complete, gaps, is_column, missing_rows, rows_of
+from .table import PANDAS, Part, Scope, complete, gaps, is_column, missing_rows, rows_of
 
 # Methods that look values up in their argument, that drop an index, and that pair rows by it.
 _LOOKUPS = ("isin", "map", "replace")
@@ -35,11 +35,11 @@ _CONTAINERS = (ast.Starred, ast.List, ast.Tuple, ast.Slice)
 
 
 @dataclass
-class Search:
+class Finder:
     """A walk up one factor's tree."""
 
     factor: Factor
-    table: Table
+    table: Scope
     usual: Callable[[], Mask]
     """Returns the rows that every variable and the subset allow, on which anything should run."""
     early: dict[str, Any] = field(default_factory=dict)

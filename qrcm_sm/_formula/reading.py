@@ -17,8 +17,8 @@ from .._language import syntax
 from .._messages import InputError, show
 from .._types import Array, Mask
 from .factor import Factor
-from .other_rows import Search
-from .table import Gaps, Part, Table, complete, gaps, missing_rows, rows_of
+from .other_rows import Finder
+from .table import Gaps, Part, Scope, complete, gaps, missing_rows, rows_of
 
 # A value that these leave missing drops its row. Any other NaN is a slip, such as log(-1).
 _MAKES_MISSING = re.compile(r"\b(cut|map|mask|NA|nan|NaN|replace|to_numeric|where)\b")
@@ -36,7 +36,7 @@ class Reading:
 
 
 def read_factors(
-    factors: Sequence[Factor], table: Table, choose: Callable[[Gaps], Mask]
+    factors: Sequence[Factor], table: Scope, choose: Callable[[Gaps], Mask]
 ) -> Reading:
     """Evaluate factors on the rows that `choose` keeps. Unless the rows are new, they learn."""
 
@@ -59,7 +59,7 @@ def read_factors(
     return Reading(fewer, {f: rows_of(v, fewer[keep]) for f, v in values.items()}, early)
 
 
-def _holes(factor: Factor, table: Table, keep: Mask, early: dict[str, Any], value: Any) -> Mask:
+def _holes(factor: Factor, table: Scope, keep: Mask, early: dict[str, Any], value: Any) -> Mask:
     """Mark the kept rows in which a value turned out missing, and not by a slip."""
     holes, tree = keep.copy(), factor.expression.tree
     if not _MAKES_MISSING.search(factor.expression.source):
@@ -69,7 +69,7 @@ def _holes(factor: Factor, table: Table, keep: Mask, early: dict[str, Any], valu
     return holes
 
 
-def _early_values(factor: Factor, table: Table, usual: Callable[[], Mask]) -> dict[str, Any]:
+def _early_values(factor: Factor, table: Scope, usual: Callable[[], Mask]) -> dict[str, Any]:
     """Return by place the parts that are computed before any row is dropped."""
     if not factor.by_row:
         raise InputError(
@@ -78,14 +78,14 @@ def _early_values(factor: Factor, table: Table, usual: Callable[[], Mask]) -> di
         )
     if table.panel.new and not factor.early:
         return {}
-    search = Search(factor, table, usual)
+    search = Finder(factor, table, usual)
     search.visit(factor.expression.tree)
     if not table.panel.new:
         factor.early, factor.by_row = tuple(search.early), search.portable
     return search.early
 
 
-def _value(factor: Factor, table: Table, keep: Mask, early: dict[str, Any], own: Gaps) -> Any:
+def _value(factor: Factor, table: Scope, keep: Mask, early: dict[str, Any], own: Gaps) -> Any:
     expression, learn = factor.expression, not table.panel.new
     tree = expression.tree
     names = syntax.variables(tree, early if learn else {*early, *expression.summaries})
@@ -104,7 +104,7 @@ def _value(factor: Factor, table: Table, keep: Mask, early: dict[str, Any], own:
     return value
 
 
-def _settle(factor: Factor, table: Table) -> None:
+def _settle(factor: Factor, table: Scope) -> None:
     """Keep what new rows will need, and nothing else: the rest may be rows of data."""
     expression = factor.expression
     if not factor.by_row:
@@ -123,7 +123,7 @@ def _settle(factor: Factor, table: Table) -> None:
             factor.templates[name] = column.iloc[:0].reset_index(drop=True).copy()
 
 
-def on_all_rows(factor: Factor, table: Table) -> Array:
+def on_all_rows(factor: Factor, table: Scope) -> Array:
     """Return a fitted numeric factor in every row of a table: NaN where it has no finite value."""
     expression, values = factor.expression, np.full(len(table), np.nan)
     early = _early_values(factor, table, lambda: np.ones(len(table), bool))

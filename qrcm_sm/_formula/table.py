@@ -34,7 +34,7 @@ Gaps = list[tuple[str, Mask]]
 
 
 @dataclass(frozen=True)
-class Table:
+class Scope:
     """All the rows that a formula is read on, before any is dropped."""
 
     columns: Columns
@@ -64,7 +64,7 @@ class Part:
 
     @classmethod
     def of(
-        cls, factor: Factor, table: Table, keep: Mask, names: list[str], given: Mapping[str, Any]
+        cls, factor: Factor, table: Scope, keep: Mask, names: list[str], given: Mapping[str, Any]
     ) -> Part:
         """Take some variables, and some values that cover the table, in the rows to `keep`."""
         data = {name: take(table.columns[name], keep) for name in names}
@@ -164,7 +164,7 @@ def missing_rows(value: Any) -> Mask:
 
 
 def gaps(
-    factor: Factor, table: Table, node: ast.expr, early: Mapping[str, Any], always: bool = False
+    factor: Factor, table: Scope, node: ast.expr, early: Mapping[str, Any], always: bool = False
 ) -> Gaps:
     """Name and mark the missing values in a node, unless the expression deals with them itself."""
     expression = factor.expression

@@ -11,13 +11,12 @@ import pandas as pd
 from patsy import ModelDesc
 
 from .._base_model import BaseModel
-from .._fit.build import build
+from .._building.assemble import Options, build
+from .._building.from_arrays import from_arrays
+from .._building.from_formula import from_formula
 from .._keywords import spelling_hints
 from .._messages import InputError
 from .._results.results import PanelQRCMResults
-from .._spec.assemble import Options
-from .._spec.from_arrays import from_arrays
-from .._spec.from_formula import from_formula
 
 F = TypeVar("F", bound=Callable[..., Any])
 

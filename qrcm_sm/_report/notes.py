@@ -8,11 +8,11 @@ from itertools import compress
 
 import numpy as np
 
-from .._fit.bias.choices import CORRECTIONS, advised_correction
+from .._correction.choices import CORRECTIONS, advised_correction
 from .._fit.cov_types import COV_TYPES
+from .._fitted.analysis import Analysis
+from .._fitted.screens.advice import WITHIN_ADVICE, effects_advice, level2_advice, serial_advice
 from .._messages import listing
-from .._post.analysis import Analysis
-from .._post.screens.advice import WITHIN_ADVICE, effects_advice, level2_advice, serial_advice
 from .._spec.specification import Specification
 
 # Crossing over less than this share of the quantiles is too far in the tails to matter.

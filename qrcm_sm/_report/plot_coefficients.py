@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from .._fitted.analysis import Analysis
+from .._fitted.selection import in_order_named, shown_rows
 from .._messages import InputError
-from .._post.along_term import Along, categorical_terms
-from .._post.analysis import Analysis
-from .._post.inference.selection import in_order_named, shown_rows
-from .._post.prediction.predict import check_quantiles
-from .._post.robustness.quantreg import OneAtATime
+from .._predict.predictor import check_quantiles
 from .._spec.level import LevelSpec
 from .._types import Quantiles
+from .along_term import Along, categorical_terms
 from .axes import NEUTRAL, add_legend, legend_beside, line_style, literal, mark_zero, panels
 from .plot_term import TermPlot
+from .quantreg import OneAtATime
 
 _MOST_PANELS, _MANY_DUMMIES = 9, 4
 _LABELS = {1: ("$u$", r"$\beta(u)$"), 2: ("$v$", r"$\gamma(v)$")}

@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from statsmodels.tools.sm_exceptions import CollinearityWarning
 
+from .._fitted.analysis import Analysis
 from .._messages import listing, warn
-from .._post.along_term import Along
-from .._post.analysis import Analysis
 from .._types import Array
+from .along_term import Along
 from .axes import NEUTRAL, add_legend, line_style, literal, panels
-from .margins import value_label
+from .tables import value_label
 
 _MARKERS, _MOST_TICKS = "osD^vP", 14
 

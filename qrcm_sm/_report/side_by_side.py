@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._fit.covariance.factored import critical_value
+from .._fitted.analysis import Analysis
+from .._fitted.selection import factors_in, in_order_named, shown_rows
 from .._formula.design import Design
 from .._formula.factor import shown_as_it_is
-from .._messages import InputError, listing, show, suggestion
-from .._post.analysis import Analysis
-from .._post.inference.selection import factors_in, in_order_named, shown_rows
+from .._keywords import spelling_hints
+from .._messages import InputError, check_fraction, listing, show, suggestion
 from .._types import Array, Mask
-from .spanned import Spanned
+from .grouped_columns import GroupedColumns
+from .tables import Report
 
 STARS = (0.1, 0.05, 0.01)
 _ERRORS = {"cluster": "clustered", "iqrL": "as in R's iqrL"}
@@ -60,7 +63,9 @@ class SideBySide:
             frames.append(found.assign(model=name)[["model", *found]])
         return pd.concat(frames, ignore_index=True)
 
-    def table(self, labels: Mapping[Any, Any], stars: bool, digits: int, title: str) -> Spanned:
+    def table(
+        self, labels: Mapping[Any, Any], stars: bool, digits: int, title: str
+    ) -> GroupedColumns:
         """Return the table itself."""
         heads = [f"{q:g}" for q in self.q] + [self._contrast_name] * (self.contrast is not None)
         blank, found = [""] * len(heads), self.frame()
@@ -83,7 +88,7 @@ class SideBySide:
                 estimates, errors = zip(*(pair for fit in pairs for pair in fit), strict=True)
                 rows += [[label + mark, *estimates], ["", *errors]]
         rows += [[name, *spread(cells)] for name, cells in facts.items()]
-        return Spanned(title, rows, len(heads), len(facts))
+        return GroupedColumns(title, rows, len(heads), len(facts))
 
     def _covariates(self, labels: Mapping[Any, Any]) -> list[tuple[list[str], str]]:
         """Return for each row its names in the fits, such as a:b and b:a, and its label."""
@@ -232,3 +237,42 @@ def _refuse_unknown(labels: Mapping[Any, Any], fits: Mapping[str, Analysis]) -> 
             f"labels has the key {show(first)}, which is not in these "
             f"fits.{suggestion(first, known)} Use some of {listing(known)}."
         )
+
+
+@spelling_hints
+class RegressionTable(Report):
+    """The result of `table`: a statsmodels ``Summary``.
+
+    Print it, or use ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``. The LaTeX needs the
+    booktabs package. Do not call the class yourself.
+    """
+
+    def __init__(
+        self, parts: SideBySide, labels: Mapping[Any, Any], stars: bool, digits: int, title: str
+    ) -> None:
+        super().__init__([parts.table(labels, stars, digits, title)], [])
+        self.add_extra_txt(list(parts.notes(stars)))
+        # Only numbers are kept, so that a table does not hold on to the fits' rows.
+        self._frame, self._df = (
+            parts.frame(),
+            {name: one.fit.cov.df for name, one in parts.fits.items()},
+        )
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the table's numbers, unrounded.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The column model, and then those of ``coef_table``. With a contrast, its rows have no
+            q, and the column contrast names it.
+        """
+        frame, alpha = self._frame, check_fraction("alpha", alpha)
+        critical = {name: critical_value(alpha, df) for name, df in self._df.items()}
+        reach = frame["model"].map(critical) * frame["std_err"]
+        return frame.assign(lower=frame["estimate"] - reach, upper=frame["estimate"] + reach)

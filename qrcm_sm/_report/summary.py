@@ -7,13 +7,13 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from .._fit.persistence import Persistence
+from .._fit.hooks import hooks_of
 from .._fit.record import Fit
-from .._post.analysis import Analysis
-from .._post.inference.coefficients import COLUMNS, Coefficients
-from .._post.inference.criteria import criteria
-from .._post.inference.wald import means_constraints, term_constraints, wald_table
-from .._post.prediction.predict import check_quantiles
+from .._fitted.analysis import Analysis
+from .._fitted.coefficients import COLUMNS, Coefficients
+from .._fitted.criteria import criteria
+from .._fitted.wald import means_constraints, term_constraints, wald_table
+from .._predict.predictor import check_quantiles
 from .._spec.level import SYMBOL, LevelSpec
 from .._types import Array, Quantiles
 from .notes import notes
@@ -179,9 +179,7 @@ def _header(analysis: Analysis, title: str | None) -> Table:
     ]
     if spec.within:
         facts.append(("Within subjects:", "Yes"))
-    if spec.lag_columns:
-        found = Persistence.of(spec, fit)
-        facts.append((f"{found.name.capitalize()}:", f"{found.value:.3f} ({found.error:.3f})"))
+    facts += [fact for one in hooks_of(spec) for fact in one.facts(spec, fit)]
     if fit.constraints:
         facts.append(("Binding constraints:", str(fit.constraints.binding)))
     return Table(title or spec.kind.title, None, facts + correction_facts(analysis))

@@ -5,17 +5,20 @@ statsmodels' own tables escape no HTML and only some LaTeX, and basis labels are
 
 from __future__ import annotations
 
+import csv
 import html
+import io
 import re
 import textwrap
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from .._keywords import spelling_hints
-from .escape import csv_text, latex_text
 
 WIDTH = 78
 _LATEX_WIDTH, _SMALL_LATEX_WIDTH = 68, 84
@@ -232,3 +235,58 @@ class Report(Summary):
         """Return CSV, with a blank line between tables."""
         notes = csv_text([[note] for note in self._notes])
         return "\n".join([*(table.as_csv() for table in self.tables), notes])
+
+
+_NUMBER = re.compile(r"-?[0-9.,]+(e[-+][0-9]+)?|-")
+
+_LATEX = {
+    **{c: "\\" + c for c in "&%$#_{}"},
+    **{c: f"{{{c}}}" for c in "[]*-`"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"$\sim$",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "−": "$-$",
+}
+
+
+def _latex_character(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    match unicodedata.name(character, "").split():
+        case ["GREEK", case, "LETTER", name]:
+            name = name.lower().replace("lamda", "lambda")
+            if case == "SMALL":
+                return "o" if name == "omicron" else f"$\\{name}$"
+            if character in "ΓΔΘΛΞΠΣΥΦΨΩ":
+                return f"$\\{name.title()}$"
+    return character
+
+
+def latex_text(text: str) -> str:
+    """Return LaTeX that prints `text`."""
+    if _NUMBER.fullmatch(text):
+        return text.replace("-", "$-$")
+    return "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
+
+
+def csv_text(rows: Sequence[Sequence[str]]) -> str:
+    """Return CSV in which no cell would run as a spreadsheet's formula."""
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(
+        [("'" + c if c.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(c) else c) for c in row]
+        for row in rows
+    )
+    return out.getvalue()
+
+
+def value_label(value: Any) -> str:
+    """Return a group's value as a reader would write it."""
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return str(value.date())
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from .._fit.ranks import fitted_limits
+from .._fitted.criteria import criteria, losses
 from .._keywords import spelling_hints
-from .._post.inference.criteria import criteria, losses
 from .._types import Array
 from .parameters import Labelled, Parameters
 
 
 @spelling_hints
-class Estimates(Parameters):
+class BaseResults(Parameters):
     """The attributes that every other part of a fit's results builds on."""
 
     @property

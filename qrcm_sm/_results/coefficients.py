@@ -8,25 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._features.margins.average_effects import average_effects, margins_heading
+from .._features.population.comparisons import DECILES, counterfactual
+from .._features.population.results import PopulationQuantiles, population_heading
+from .._fitted.coefficients import Coefficients
+from .._fitted.selection import shown_rows
+from .._fitted.wald import constancy_constraints, wald_table
 from .._keywords import spelling_hints
 from .._messages import InputError, check_fraction
-from .._post.average_effects import average_effects
-from .._post.inference.coefficients import Coefficients
-from .._post.inference.selection import shown_rows
-from .._post.inference.wald import constancy_constraints, wald_table
-from .._post.population.comparisons import DECILES, counterfactual
-from .._post.prediction.predict import check_quantiles
-from .._report.margins import margins_heading
-from .._report.population import population_heading
+from .._predict.predictor import check_quantiles
+from .._report.estimates import MarginalEffects
 from .._types import Quantiles
 from .at_quantile import QuantileResults
-from .base import Estimates
-from .margins import MarginalEffects
-from .population import PopulationQuantiles
+from .base import BaseResults
 
 
 @spelling_hints
-class CoefficientFunctions(Estimates):
+class CoefficientFunctions(BaseResults):
     """Methods that take `level`: 1 for beta(u), 2 for gamma(v)."""
 
     def _coefficients(self, level: int, effect: str | None) -> Coefficients:

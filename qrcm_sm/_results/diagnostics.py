@@ -9,27 +9,26 @@ import numpy as np
 import pandas as pd
 
 from .._data.columns import Columns, row_subset
-from .._fit.resampling.replicates import check_jobs, draw_seed, generator
+from .._features.checks.baseline import free_ranks, simulator_of
+from .._features.checks.check import Replicated, compare_with_replicates
+from .._features.checks.crossing import Crossing, find_crossing
+from .._features.checks.goodness import FitTest, Uniformity, monte_carlo_test
+from .._features.sensitivity.refits import Refits
+from .._features.sensitivity.results import Sensitivity, sensitivity_heading
+from .._fit.replicates import check_jobs, draw_seed, generator
 from .._keywords import spelling_hints
 from .._messages import InputError, check_count, refuse
-from .._post.checks.baseline import free_ranks, simulator_of
-from .._post.checks.check import Comparison, compare_with_replicates
-from .._post.checks.crossing import Crossing, find_crossing
-from .._post.checks.goodness import FitTest, Uniformity, monte_carlo_test
-from .._post.distributions.fitted import Fitted
-from .._post.prediction.predict import check_quantiles
-from .._post.robustness.refits import Refits
-from .._report.sensitivity import sensitivity_heading
+from .._predict.distributions.fitted import Fitted
+from .._predict.predictor import check_quantiles
+from .._report.estimates import MarginalEffects
 from .._types import Mask, Quantiles, Seed
-from .base import Estimates
-from .margins import MarginalEffects
-from .sensitivity import Sensitivity
+from .base import BaseResults
 
 _LOOK_INSTEAD = "You can still look at plot_diagnostics()."
 
 
 @spelling_hints
-class Diagnostics(Estimates):
+class Diagnostics(BaseResults):
     """Methods that look at the rows that were fitted."""
 
     def crossing(self, level: int = 1, *, effect: str | None = None) -> Crossing:
@@ -72,7 +71,7 @@ class Diagnostics(Estimates):
             raise InputError("subset must select rows of at least four groups. Widen it.")
         return chosen[sample.order]
 
-    def _compare(self, reps: int, rng: Seed, n_jobs: int | None) -> Comparison:
+    def _compare(self, reps: int, rng: Seed, n_jobs: int | None) -> Replicated:
         refuse(self._spec.why_not_simulated("check"), _LOOK_INSTEAD)
         reps, n_jobs = check_count("reps", reps, 19), check_jobs(n_jobs)
         return compare_with_replicates(self._analysis, reps, generator(rng), n_jobs)

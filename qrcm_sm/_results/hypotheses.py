@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from statsmodels.stats.contrast import WaldTestResults
 
+from .._fitted.wald import means_constraints, term_constraints, wald_table
 from .._keywords import spelling_hints
 from .._messages import InputError
-from .._post.inference.wald import means_constraints, term_constraints, wald_table
 from .._spec.level import SYMBOL
-from .base import Estimates
+from .base import BaseResults
 
 
 @spelling_hints
-class Hypotheses(Estimates):
+class Hypotheses(BaseResults):
     """Tests of the rows and columns of theta and phi."""
 
     def wald_test_terms(

@@ -22,7 +22,7 @@ def _register(extractors: Any) -> None:
     ):
         return
 
-    class Reader(extractors.StatsmodelsExtractor):
+    class Extractor(extractors.StatsmodelsExtractor):
         def can_handle(self, model: Any) -> bool:
             return isinstance(getattr(model, "_spec", None), Specification)
 
@@ -33,4 +33,4 @@ def _register(extractors: Any) -> None:
             return "+".join([subjects] * spec.unpenalised + absorbed) or None
 
     # Its public function would put this after the reader of statsmodels, which takes our results.
-    extractors._EXTRACTOR_REGISTRY.insert(0, Reader())
+    extractors._EXTRACTOR_REGISTRY.insert(0, Extractor())

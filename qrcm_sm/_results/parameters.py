@@ -14,10 +14,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._fit.covariance.factored import Covariance
 from .._fit.record import Fit
+from .._fitted.analysis import Analysis
+from .._fitted.wald import read_constraints, wald
 from .._keywords import spelling_hints
 from .._messages import InputError, check_fraction, warn
-from .._post.analysis import Analysis
-from .._post.inference.wald import read_constraints, wald
 from .._spec.setup import Setup
 from .._spec.specification import Specification
 from .._types import Array

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from .._features.forecast.centiles import Chart
 from .._keywords import spelling_hints
 from .._messages import InputError, check_fraction
-from .._post.along_term import Along, named_term
-from .._post.prediction.centiles import Chart
-from .._post.prediction.predict import check_quantiles
+from .._predict.predictor import check_quantiles
+from .._report.along_term import Along, named_term
 from .._types import Quantiles, Seed
 from .diagnostics import Diagnostics
 
@@ -222,7 +222,7 @@ class Plots(Diagnostics):
         Figure
             The figure drawn on.
         """
-        from .._report.plot_centiles import plot_centiles
+        from .._features.forecast.plot_centiles import plot_centiles
 
         chart = Chart.of(self._analysis, x, q, by, at)
         path = None if subject is None and history is None else chart.path(subject, history, until)
@@ -258,7 +258,7 @@ class Plots(Diagnostics):
         Figure
             The figure drawn on.
         """
-        from .._report.plot_diagnostics import plot_assumptions, plot_ranks
+        from .._features.checks.plot import plot_assumptions, plot_ranks
 
         if against is None and not lags:
             return plot_ranks(self._analysis, ax)

@@ -9,18 +9,18 @@ from typing import Any
 
 import pandas as pd
 
+from .._features.forecast.ahead import Ahead
+from .._features.forecast.choose import forecaster_for, paths_for
+from .._features.forecast.forecaster import Forecaster
 from .._fit.covariance.factored import critical_value
-from .._fit.resampling.replicates import generator
+from .._fit.replicates import generator
 from .._keywords import spelling_hints
 from .._messages import InputError, check_count, check_fraction
-from .._post.prediction.ahead import Ahead
-from .._post.prediction.forecast import Forecaster
-from .._post.prediction.forecasters import forecaster_for, paths_for
-from .._post.prediction.predict import Predictor, check_quantiles, request_for
-from .._post.rows.new_rows import read_rows
-from .._post.rows.request import Given, Request
+from .._predict.predictor import Predictor, check_quantiles, request_for
+from .._predict.rows.new_rows import read_rows
+from .._predict.rows.request import Given, Request
 from .._types import Quantiles, Seed
-from .base import Estimates
+from .base import BaseResults
 
 
 @spelling_hints
@@ -74,7 +74,7 @@ class Prediction:
 
 
 @spelling_hints
-class Predictions(Estimates):
+class Predictions(BaseResults):
     """Methods that take `which`."""
 
     def _predictor(self, given: Given, request: Request) -> Predictor:

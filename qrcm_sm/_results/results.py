@@ -10,12 +10,12 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from .._base_model import load
+from .._features.forecast.fans import fans
+from .._fitted.analysis import Analysis
+from .._fitted.selection import shown_rows
 from .._keywords import spelling_hints
 from .._messages import check_fraction
-from .._post.analysis import Analysis
-from .._post.inference.selection import shown_rows
-from .._post.prediction.fans import fans
-from .._post.prediction.predict import check_quantiles
+from .._predict.predictor import check_quantiles
 from .._report.summary import model_summary, quantile_summary
 from .._storage import state
 from .._types import Quantiles
@@ -238,7 +238,7 @@ class PanelQRCMResults(QRCMResults):
         Figure
             The figure drawn on. ``predict(exog, q, which="forecast")`` gives its numbers.
         """
-        from .._report.plot_forecast import plot_forecast
+        from .._features.forecast.plot_forecast import plot_forecast
 
         found = fans(self._analysis, exog, np.unique(check_quantiles(q)), subject, history)
         return plot_forecast(self._spec, found, ax)
@@ -262,7 +262,7 @@ class PanelQRCMResults(QRCMResults):
         Figure
             The figure drawn on.
         """
-        from .._report.plot_diagnostics import plot_effects
+        from .._features.checks.plot import plot_effects
 
         place = self._spec.effect(effect)
         reach = None

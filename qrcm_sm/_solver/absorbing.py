@@ -14,11 +14,10 @@ import numpy as np
 from .._types import Array, Hints
 from .chunks import Chunk
 from .cuts import Cuts
-from .elimination import RIDGE, Elimination
+from .fixed_effects import RIDGE, Elimination, FixedEffects
 from .objective import AbsorbedPart, Objective, Point
 from .problem import Problem
 from .threads import in_order
-from .ways import Ways
 
 # As in the kernels, a last Newton step is taken unseen if it is within so many tolerances.
 _TRUSTED = 30
@@ -73,7 +72,7 @@ class Absorbing(Objective):
     ) -> None:
         super().__init__(problem, threads, hints, cuts)
         assert problem.layout.ways is not None
-        self.ways: Ways = problem.layout.ways
+        self.ways: FixedEffects = problem.layout.ways
         self.psi: Array = np.zeros(sum(self.ways.sizes) - self.ways.split)
         self._jacobian: Array | None = None
         if problem.psi is not None:

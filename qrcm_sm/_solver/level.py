@@ -11,9 +11,8 @@ from .._core import Curves
 from .._types import Array, Hints, Indices, Mask
 from .arrays import some_rows
 from .chunks import Chunk
-from .covariates import Covariates
+from .covariates import Covariates, null_space
 from .table import Piecewise
-from .whiten import null_space
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core import Curves, Subjects
 from .._types import Array, Hints
-from .cholesky import Cholesky
+from .arrays import Cholesky
 from .chunks import Chunk
 from .cuts import Cuts
 from .problem import Problem

@@ -1,4 +1,4 @@
-"""Least squares within each subject, on the variables that its effects multiply."""
+"""Least squares beside the effects: the subjects' own, and any that are absorbed."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from .._types import Array
 from .chunks import Chunk
+from .covariates import null_space
+from .fixed_effects import RIDGE, Elimination
 from .problem import Layout
-from .threads import in_order, thread_count
-from .whiten import null_space
+from .threads import added_up, in_order, thread_count
 
 
 def slope_axes(slopes: Array, weights: Array, chunk: Chunk) -> tuple[Array, Array]:
@@ -102,3 +103,39 @@ class Within:
             size = self.triangle[:, j, j]
             alpha[:, j] = rest * size / (size**2 + (ridge + 1e-300 if j else 0))
         return np.ascontiguousarray(alpha.T)
+
+
+# A subject's effect is held towards zero as by so many rows, where level 2 holds it at all.
+_HELD = 0.5
+
+
+def partial_out(layout: Layout, y: Array) -> tuple[Array, Array]:
+    """Return the mean products of what the effects leave of (x, y), and the absorbed effects."""
+    ways, level = layout.ways, layout.row_level
+    assert ways is not None
+    extra = 1e-3 * RIDGE * ways.totals(level.weights)
+    if layout.penalised:
+        extra[: ways.split] = _HELD * layout.subject_weights
+    x, ones = level.x.kernel(), np.ones((len(y), 1))
+    sums = [
+        x.code_sums(ones, level.weights, *way) for way in zip(ways.codes, ways.sizes, strict=True)
+    ]
+    right = np.concatenate(sums) @ level.x.stored(np.eye(level.x.width))
+    right = np.column_stack([right, ways.totals(level.weights * y)])
+    effects = Elimination(ways, level.weights, extra).solve(right, 1e-9)
+    spare_column = np.eye(level.x.width, level.x.width + 1)
+
+    def work(chunk: Chunk) -> list[Array]:
+        data = level.x.product(spare_column, chunk.rows)
+        data[:, -1] = y[chunk.rows]
+        data -= ways.to_rows(effects, chunk.rows)
+        data *= np.sqrt(level.weights[chunk.rows, None])
+        return [data.T @ data]
+
+    (products,) = added_up(work, layout.short_chunks, thread_count(None))
+    if layout.penalised:
+        own = effects[: ways.split]
+        products += own.T @ (own * extra[: ways.split, None])
+    products /= level.weights.sum()
+    slope = np.linalg.solve(products[:-1, :-1] + 1e-10 * np.eye(level.x.width), products[:-1, -1])
+    return products, effects[ways.split :] @ np.append(-slope, 1)

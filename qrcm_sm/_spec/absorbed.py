@@ -17,7 +17,7 @@ from scipy import sparse
 from .._data.absorbed import Key, coded_keys
 from .._messages import InputError
 from .._solver.arrays import sum_by_code
-from .._solver.ways import Ways
+from .._solver.fixed_effects import FixedEffects
 from .._types import Array, Indices, Mask
 
 SUBJECTS = -1
@@ -63,7 +63,7 @@ class Absorbed:
         found, first = coded_keys(keys, keep), [] if subjects is None else [subjects]
         codes = (*first, *(own for own, _ in found))
         shares = [np.bincount(own, weights) / weights.sum() for own in codes]
-        ways, terms = Ways(codes, tuple(map(len, shares)), False), []
+        ways, terms = FixedEffects(codes, tuple(map(len, shares)), False), []
         for place, (key, (_, labels)) in enumerate(zip(keys, found, strict=True), len(first)):
             links: tuple = ()
             if place:
@@ -93,7 +93,7 @@ class Absorbed:
 
     def to_rows(self, psi: Array, codes: Indices) -> Array:
         """Return the sum of each row's effects, given its code in each term."""
-        return Ways(tuple(codes), self.sizes, False).to_rows(psi)
+        return FixedEffects(tuple(codes), self.sizes, False).to_rows(psi)
 
     def normalised(self, alpha: Array, psi: Array) -> tuple[Array, Array]:
         """Move constants between the terms and the subjects, which changes no row's total."""

@@ -8,8 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._solver.arrays import outer_rows, sum_by_code
-from .._solver.elimination import RIDGE, Elimination
-from .._solver.ways import Ways
+from .._solver.fixed_effects import RIDGE, Elimination, FixedEffects
 from .._types import Array, Mask
 from .level import LevelSpec
 from .relations import ROUNDING, Relation
@@ -74,7 +73,7 @@ def _partialled(
         return x - np.einsum("ij,ijp->ip", w, effects[subjects]), effects[:, :, 0], None
     free, ones = spec.unpenalised, np.ones(len(x))
     codes = tuple(map(np.ascontiguousarray, (*[subjects] * free, *sample.categories)))
-    ways = Ways(codes, (*[count] * free, *spec.absorbed.sizes), free)
+    ways = FixedEffects(codes, (*[count] * free, *spec.absorbed.sizes), free)
     effects = Elimination(ways, ones, 1e-3 * RIDGE * ways.totals(ones)).solve(ways.totals(x), 1e-11)
     by_subject = effects[: ways.split, :1] if free else None
     return x - ways.to_rows(effects), by_subject, effects[ways.split :, 0]

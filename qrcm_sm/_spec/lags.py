@@ -12,7 +12,7 @@ from .._formula.factor import Factor
 from .._formula.lags import Lagged
 from .._formula.panel import Lag
 from .._formula.reading import Reading, on_all_rows
-from .._formula.table import Table, is_column, rows_of
+from .._formula.table import Scope, is_column, rows_of
 from .._language.syntax import place
 from .._types import Array, Indices, Mask
 
@@ -61,7 +61,7 @@ class Lags:
         vars(lag := Lag()).update((self if history else self.without_rows()).memory)
         return lag
 
-    def record(self, response: Factor, table: Table, found: Reading) -> pd.DataFrame:
+    def record(self, response: Factor, table: Scope, found: Reading) -> pd.DataFrame:
         """Return for the kept rows each part that looks at other rows, and the lagged responses.
 
         The last go one step further back than the model does, for the test of another lag.
@@ -79,7 +79,7 @@ class Lags:
                 columns[lag_key(k)] = back.to_numpy(float)[found.keep]
         return pd.DataFrame(columns, pd.RangeIndex(found.keep.sum()))
 
-    def sources(self, table: Table, keep: Mask) -> Indices:
+    def sources(self, table: Scope, keep: Mask) -> Indices:
         """Return by kept row and lag its place among all the table's rows, or -1."""
         rows, lag = pd.Series(np.arange(float(len(table)))), self._lag(history=False)
         found = [lag.transform(table.panel, rows, k) for k in range(1, self.order + 2)]

@@ -234,3 +234,22 @@ def read_mask(mask: Any, rows: Sequence[str], columns: Sequence[str], option: st
             raise InputError(f"{option} has the labels {listing(labels)}. {expected}")
         cells = cells.take([place for (place,) in places], int(names is columns))
     return cells.astype(bool)
+
+
+def mean_name(name: str) -> str:
+    """Return the name of the mean of a column or a term."""
+    return f"group_mean({name})"
+
+
+@dataclass(frozen=True)
+class GroupMeans:
+    """They are the last columns of level 1, and belong to the subject, not to the row."""
+
+    columns: tuple[int, ...]
+    """The columns of which they are the means."""
+    values: Array
+    """A row for each fitted subject."""
+    average: Array
+    """Over all the fitted rows."""
+    firsts: tuple[int, ...] = ()
+    """Those of `columns` that are lags of the response, and give their first value instead."""

@@ -10,20 +10,17 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from .._messages import InputError
-from .._solver.blas import serial_blas
-from .._solver.covariates import orthonormal
+from .._solver.covariates import Whitening, orthonormal
+from .._solver.fixed_effects import FixedEffects
 from .._solver.level import Level
-from .._solver.problem import Layout, Problem
-from .._solver.recording import Recording
+from .._solver.problem import Layout, Problem, Recording
 from .._solver.start import Start, least_squares_start, sample_quantiles, tame
-from .._solver.ways import Ways
-from .._solver.whiten import Whitening
-from .._solver.within import Within
+from .._solver.threads import serial_blas
+from .._solver.within import Within, partial_out
 from .._types import Array, Indices
 from . import identify
+from .identify import pairs_of_rows, unseen
 from .level import LevelSpec
-from .pairs import pairs_of_rows, unseen
-from .partial_out import partial_out
 from .sample import Sample
 from .specification import Specification
 
@@ -146,13 +143,13 @@ def _narrowed(spec: Specification, rows: _Whitened, effects: list[_Whitened]) ->
     return replace(narrowed, aliased=(*spec.aliased, *lost))
 
 
-def _ways(spec: Specification, sample: Sample) -> Ways | None:
+def _ways(spec: Specification, sample: Sample) -> FixedEffects | None:
     """Return the sorted rows' absorbed categories, after their subjects if those have effects."""
     if spec.absorbed is None or sample.categories is None:
         return None
     codes = (*[sample.subjects] * spec.panel, *sample.categories)
     sizes = (*[spec.n_groups] * spec.panel, *spec.absorbed.sizes)
-    return Ways(
+    return FixedEffects(
         tuple(np.ascontiguousarray(own[sample.order], np.intp) for own in codes), sizes, spec.panel
     )
 

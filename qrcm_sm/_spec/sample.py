@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._messages import InputError, show
 from .._types import Array, Indices, Mask
-from .censoring import Censoring
+from .response import Censoring
 
 
 @dataclass(frozen=True)

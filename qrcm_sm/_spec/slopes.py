@@ -8,7 +8,7 @@ import numpy as np
 
 from .._formula.design import Design
 from .._messages import InputError, listing
-from .._solver.whiten import independent_columns
+from .._solver.covariates import independent_columns
 from .._types import Array
 
 MOST_SLOPES = 2

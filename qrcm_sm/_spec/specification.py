@@ -15,10 +15,9 @@ from .._formula.factor import Factor
 from .._messages import InputError, listing, refuse, show, suggestion
 from .._types import Array
 from .absorbed import Absorbed
-from .group_means import GroupMeans
 from .kinds import AbsorbedOnly, Censored, CrossSection, Exact, Penalised, Unpenalised
 from .lags import Lags
-from .level import LevelSpec
+from .level import GroupMeans, LevelSpec
 from .relations import Relation
 from .slopes import Slopes
 

@@ -14,10 +14,9 @@ import pandas as pd
 
 from .._formula.design import Design
 from .._messages import InputError, refuse
-from .._solver.whiten import independent_columns
+from .._solver.covariates import independent_columns
 from .._types import Array, Indices, Mask
-from .group_means import GroupMeans, mean_name
-from .level import LevelSpec, check_sizes, read_mask
+from .level import GroupMeans, LevelSpec, check_sizes, mean_name, read_mask
 from .sample import Sample
 from .specification import Specification
 

@@ -1,10 +1,13 @@
-"""Bring the records of an older file up to the current format, one version at a time."""
+"""Bring an older file up to the current format, one version at a time, and open older pickles."""
 
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Callable
 from dataclasses import replace
+from operator import attrgetter
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -133,3 +136,29 @@ _STEPS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     },
     3: {"fit": _identified},
 }
+
+# Where pickles of earlier releases look for a class, and where it is now.
+_MOVED = {
+    "_inference.crossing.Crossing": "Crossing",
+    "_inference.goodness.FitTest": "FitTest",
+    "_fit.factored.Covariance": "_fit.covariance.factored.Covariance",
+    "_post.margins.Margins": "_report.estimates.Estimates",
+    "_post.prediction.margins.Margins": "_report.estimates.Estimates",
+    "_post.population.comparisons.Comparison": "_report.estimates.Estimates",
+    "_report.margins.Heading": "_report.estimates.Heading",
+    "_report.population.PopulationHeading": "_report.estimates.Heading",
+    "_report.spanned.Spanned": "_report.grouped_columns.GroupedColumns",
+    "_results.margins.MarginalEffects": "MarginalEffects",
+    "_results.population.PopulationQuantiles": "PopulationQuantiles",
+    "_results.sensitivity.Sensitivity": "_features.sensitivity.results.Sensitivity",
+    "_results.table.RegressionTable": "RegressionTable",
+}
+
+
+def open_old_pickles() -> None:
+    """Put a stand-in in the place of each module that has gone. The package must be loaded."""
+    package = __name__.partition(".")[0]
+    for former, now in _MOVED.items():
+        module, _, name = f"{package}.{former}".rpartition(".")
+        found = attrgetter(now)(sys.modules[package])
+        setattr(sys.modules.setdefault(module, ModuleType(module)), name, found)

@@ -8,31 +8,29 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._basis.basis import Basis, Piece
+from .._fit.copulas import Dependence
 from .._fit.covariance.factored import Covariance
-from .._fit.dependence.copulas import Dependence
 from .._fit.record import Constraints, Fit
+from .._fitted.analysis import Analysis
+from .._fitted.screens.screens import Screens
 from .._formula.design import Design
 from .._formula.factor import Factor
 from .._language.expression import Expression
 from .._messages import InputError
-from .._post.analysis import Analysis
-from .._post.screens.screens import Screens
-from .._solver.recording import Recording
+from .._solver.problem import Recording
 from .._solver.table import Piecewise
 from .._spec.absorbed import Absorbed, AbsorbedTerm
-from .._spec.censoring import Censoring
-from .._spec.group_means import GroupMeans
 from .._spec.lags import Lags
-from .._spec.level import LevelSpec
+from .._spec.level import GroupMeans, LevelSpec
 from .._spec.relations import Relation
+from .._spec.response import Censoring
 from .._spec.sample import Sample
 from .._spec.setup import Setup
 from .._spec.slopes import Slopes
 from .._spec.specification import Specification
 from .archive import Arrays, Target, read_archive, write_archive
 from .migrations import completed, regroup, upgrade
-from .values import Reader, Unsavable, Writer
-from .zones import refuse_unnamed_zone
+from .values import Reader, Unsavable, Writer, refuse_unnamed_zone
 
 FORMAT = "qrcm_sm"
 VERSION = 4

@@ -9,6 +9,7 @@ from __future__ import annotations
 import datetime
 import decimal
 import importlib
+import re
 import sys
 import sysconfig
 import types
@@ -26,7 +27,6 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._data.values import factorize, plain
 from .._messages import InputError, show, warn
 from .._types import Array
-from .zones import named_zone, zone_name
 
 # Kinds that their own text restores. A subclass comes before its base.
 _BY_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
@@ -262,3 +262,38 @@ def _index(kind: str, *parts: Any) -> pd.Index:
             pass
     # Text, or a dtype that this pandas does not have: let it choose its own.
     return pd.Index(labels, tupleize_cols=False)
+
+
+def zone_name(zone: datetime.tzinfo) -> str:
+    """Return the text that `named_zone` reads."""
+    offset = zone.utcoffset(None)
+    return str(zone if offset is None else datetime.timezone(offset))
+
+
+def named_zone(name: str) -> Any:
+    """Return the zone that `zone_name`, or an earlier release, wrote; None if it is not here."""
+    if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo[/\\]+)?(.*)'\)", name):
+        name = f"dateutil/{found[1]}"
+    elif found := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)|pytz.FixedOffset\((-?\d+)\)", name):
+        seconds = int(found[1]) if found[1] else 60 * int(found[2])
+        return datetime.timezone(datetime.timedelta(seconds=seconds))
+    try:
+        return pd.DatetimeIndex([], tz=name.replace("tzutc()", "UTC")).tz
+    except (KeyError, ValueError, TypeError, OSError):
+        return None
+
+
+def refuse_unnamed_zone(zone: datetime.tzinfo | None, column: str, term: str) -> None:
+    """Refuse to save a term whose dates would come back on another clock."""
+    if zone is None:
+        return
+    moments = pd.date_range("1970", "2036", freq="73D", tz="UTC")
+    clocks = (
+        moments.tz_convert(one).tz_localize(None) for one in (zone, named_zone(zone_name(zone)))
+    )
+    if not next(clocks).equals(next(clocks)):
+        raise InputError(
+            f"Cannot save the time zone of {column!r}, which the formula uses in {term!r}: {zone} "
+            "has no name that other machines know. Give the column a named zone, as with "
+            ".dt.tz_convert('Europe/Rome'), and fit again."
+        )

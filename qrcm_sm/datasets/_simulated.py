@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._fit.resampling.replicates import generator
+from .._fit.replicates import generator
 from .._keywords import spelling_hints
 from .._messages import InputError, check_count
 from .._types import Array, Seed

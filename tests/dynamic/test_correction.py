@@ -15,9 +15,9 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarn
 from support import jacobian, model
 
 import qrcm_sm as qr
-from qrcm_sm._fit.bias.equations import Equations
-from qrcm_sm._fit.bias.forward_equations import ForwardEquations
-from qrcm_sm._fit.simulate.dynamic import DynamicProblem
+from qrcm_sm._correction.equations import Equations
+from qrcm_sm._features.dynamics.forward_equations import ForwardEquations
+from qrcm_sm._features.dynamics.simulator import DynamicProblem
 
 FORMULA = "y ~ lag(y) + x"
 
@@ -123,7 +123,7 @@ def test_weights_choose_whose_dynamics_are_fitted():
     "formula", [FORMULA + " + lag(y, 2):x", "y ~ lag(y) + I(lag(y)^2) + offset(x)"]
 )
 def test_the_derivative_of_the_simulated_equations(formula, monkeypatch):
-    monkeypatch.setattr("qrcm_sm._fit.bias.equations.EFFECT_TOL", 1e-9)
+    monkeypatch.setattr("qrcm_sm._correction.equations.EFFECT_TOL", 1e-9)
     data = draw(150, missing=0.1)
     setup = dynamic(data, formula, weights=1 + data.id % 3)._setup
     eta, problem = setup.prepared.start.eta, DynamicProblem.of(setup)

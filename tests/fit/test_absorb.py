@@ -13,11 +13,10 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 from support import jacobian
 
 import qrcm_sm as qr
-from qrcm_sm._fit.bias.driver import Draws
-from qrcm_sm._fit.bias.matching import Matcher
-from qrcm_sm._post.checks.baseline import free_point
-from qrcm_sm._solver.elimination import Elimination
-from qrcm_sm._solver.ways import Ways
+from qrcm_sm._correction.driver import Draws
+from qrcm_sm._correction.matching import Matcher
+from qrcm_sm._features.checks.baseline import free_point
+from qrcm_sm._solver.fixed_effects import Elimination, FixedEffects
 
 DATA = draw(np.random.default_rng(0), 120, 10)
 DATA = DATA.assign(
@@ -318,7 +317,7 @@ def test_what_is_refused_says_so_by_name():
 @given(st.integers(0, 10**6), st.lists(st.integers(1, 40), min_size=1, max_size=4), st.booleans())
 def test_the_linear_solver_against_a_dense_one(seed, sizes, chained):
     rng = np.random.default_rng(seed)
-    ways = Ways(tuple(rng.integers(size, size=90) for size in sizes), tuple(sizes), False)
+    ways = FixedEffects(tuple(rng.integers(size, size=90) for size in sizes), tuple(sizes), False)
     dense = np.hstack([np.eye(size)[codes] for size, codes in zip(sizes, ways.codes, strict=True)])
     weights, right = rng.random(90), rng.normal(size=(90, 3))
     system = Elimination(ways, weights, np.full(sum(sizes), 1e-10))
@@ -341,7 +340,7 @@ def test_the_order_of_the_rows_and_the_labels_change_nothing(seed):
 
 @pytest.mark.parametrize("kind", ["iqr", "cv=None", "level 2"])
 def test_the_derivative_of_the_simulated_equations(kind, monkeypatch):
-    monkeypatch.setattr("qrcm_sm._fit.bias.absorbed.EFFECT_TOL", 1e-8)
+    monkeypatch.setattr("qrcm_sm._correction.absorbed.EFFECT_TOL", 1e-8)
     res = build(absorb=["firm", "t"], weights="w", **KINDS[kind]).fit()
     point = free_point(res._analysis)
     matcher = Matcher.of(res._setup, point, res._fit.dependence, Draws(2, 0, 1))

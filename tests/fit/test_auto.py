@@ -10,7 +10,7 @@ from scipy import stats
 from support import assert_same_fit, growth, small_panel
 
 import qrcm_sm as qr
-from qrcm_sm._fit import choose_basis
+from qrcm_sm._features.auto_basis import choose_basis
 
 
 def sample(quantile, rows=3000, seed=0):

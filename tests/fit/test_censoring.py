@@ -13,9 +13,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import NORMAL, REFERENCE, assert_same_fit, fit, growth, jacobian, model, read
 
 import qrcm_sm as qr
-from qrcm_sm._fit.bias import equations
-from qrcm_sm._fit.bias.expected_equations import SimulatedEquations
-from qrcm_sm._post.checks.baseline import fitted_simulator
+from qrcm_sm._correction import equations
+from qrcm_sm._correction.expected_equations import SimulatedEquations
+from qrcm_sm._features.checks.baseline import fitted_simulator
 from qrcm_sm._solver.objective import Objective
 
 CASES = json.loads((REFERENCE / "censored.json").read_text())

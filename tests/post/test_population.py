@@ -12,9 +12,9 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, SpecificationWa
 from support import jacobian, with_params
 
 import qrcm_sm as qr
-from qrcm_sm._post.population.effects import PopulationEffects
-from qrcm_sm._post.population.members import population_request
-from qrcm_sm._post.population.quantiles import Population
+from qrcm_sm._features.margins.population_effects import PopulationEffects
+from qrcm_sm._features.population.members import population_request
+from qrcm_sm._features.population.quantiles import Population
 
 Q = [0.1, 0.5, 0.9]
 DATA = DESIGNS["panel, cv=None"].draw(np.random.default_rng(0), 80)

@@ -10,8 +10,8 @@ import within_study
 from support import compile_latex, fit, model, small_panel
 
 import qrcm_sm as qr
-from qrcm_sm._post.robustness import refits
-from qrcm_sm._report.sensitivity import closing_sentences
+from qrcm_sm._features.sensitivity import refits
+from qrcm_sm._features.sensitivity.results import closing_sentences
 
 Q, TAILS = [0.1, 0.5, 0.9], "log(u) + log(1 - u)"
 pytestmark = pytest.mark.filterwarnings("ignore:The correction makes the quantiles cross")

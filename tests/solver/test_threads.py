@@ -14,9 +14,8 @@ from support import model
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import qrcm_sm as qr
-from qrcm_sm._solver.blas import serial_blas
 from qrcm_sm._solver.chunks import split_evenly
-from qrcm_sm._solver.threads import in_order, thread_count
+from qrcm_sm._solver.threads import in_order, serial_blas, thread_count
 
 
 def test_threads_give_identical_bits(monkeypatch):

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from ..._solver.arrays import is_nested
 from ..._solver.chunks import Chunk
+from ..._solver.fixed_effects import FixedEffects
 from ..._solver.objective import AbsorbedPart, Point
 from ..._solver.problem import Layout
-from ..._solver.ways import Ways
 from ..._types import Array, Indices
 
 
@@ -32,7 +32,7 @@ class AbsorbedTerms:
     """
 
     layout: Layout
-    ways: Ways
+    ways: FixedEffects
     part: AbsorbedPart
     nested: list[bool]
     fitted: Array

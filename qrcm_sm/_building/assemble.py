@@ -1,0 +1,195 @@
+"""The steps that a call with a formula and one with arrays share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from .._data.columns import Columns
+from .._data.rows import ChosenRows, Roles, warn_if_crossed
+from .._features.auto_basis.choose_basis import choose_bases
+from .._features.dynamics.hidden_lags import hidden_lags
+from .._features.dynamics.terms import FoundLags, settled
+from .._formula.design import Design
+from .._formula.factor import Factor
+from .._messages import InputError, listing, show, warn, warn_of
+from .._spec.absorbed import Absorbed
+from .._spec.draft import Draft, Wish, build_all
+from .._spec.find_relations import with_relations
+from .._spec.response import Response, fitted_censoring
+from .._spec.sample import Sample, by_group
+from .._spec.setup import Setup
+from .._spec.slopes import Slopes
+from .._spec.specification import Specification
+from .._types import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments that both models, and both ways of building them, share."""
+
+    panel: bool
+    groups: Any
+    bu: Any
+    s_theta: Any
+    weights: Any
+    missing: str
+    cv: Any = None
+    s_phi: Any = None
+    time: Any = None
+    subset: Any = None
+    clusters: Any = None
+    within: Any = False
+    absorb: Any = None
+
+    def roles(self, columns: Columns) -> Roles:
+        """Pair the groups, weights, time and subset with the rows of a table."""
+        if self.panel and self.groups is None:
+            raise InputError("groups must name each row's subject. For independent rows, use iqr.")
+        if self.cv is None and self.s_phi is not None:
+            raise InputError("With cv=None there is no phi. Leave out s_phi, or give a basis cv.")
+        if not isinstance(self.within, bool | np.bool_):
+            raise InputError(f"within must be True or False, not {show(self.within)}.")
+        return Roles.read(
+            columns,
+            # In a cross-section, groups are clusters and nothing more.
+            groups=self.clusters if self.groups is None else self.groups,
+            clusters=self.clusters,
+            weights=self.weights,
+            time=self.time,
+            subset=self.subset,
+            missing=self.missing,
+            absorb=self.absorb,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parts:
+    """What has been read from a call."""
+
+    rows: ChosenRows
+    response: Factor
+    values: Response
+    designs: list[tuple[Design, list[Array]]]
+    """By level, the recipe and its factors' values."""
+    names: Mapping[str, Any]
+    """The caller's variables, for the bases."""
+    table: Columns
+    formula: str | None = None
+    offset: Array | None = None
+    frame: pd.DataFrame | None = None
+    lags: FoundLags = field(default_factory=FoundLags)
+    slopes: tuple[Design, list[Array]] | None = None
+    """The same for the effects' variables, if there are random slopes."""
+
+
+def assemble(parts: Parts, options: Options) -> Draft:
+    """Give each design its basis and mask, and build the matrices."""
+    rows, choices = parts.rows, {1: (options.bu, options.s_theta), 2: (options.cv, options.s_phi)}
+    (slopes, w), censoring = _slopes(parts), parts.values.censoring
+    censoring = censoring and fitted_censoring(censoring, parts.response.label, rows.index)
+    wishes = tuple(
+        Wish(number, design, *choices[number], slopes.names if slopes and number == 2 else ())
+        for number, (design, _) in enumerate(parts.designs, 1)
+    )
+    levels = build_all(wishes, parts.names, options.within)
+    # Only now, with the limits checked, are the matrices allocated.
+    matrices = [design.matrix(values, rows.index) for design, values in parts.designs]
+    for level, matrix in zip(levels, matrices, strict=False):
+        if not (matrix[0].any() or matrix.any()):
+            shown = listing(level.design.names)
+            raise InputError(f"The covariates ({shown}) are all zero. Add an intercept.")
+    (row_level, *effect_levels), z = levels, None
+    if effect_levels and rows.codes is not None:
+        z = by_group(matrices[-1], effect_levels[0].design.names, rows.codes, rows.labels)
+    absorbed, categories = None, None
+    if rows.absorbed:
+        free = rows.codes if options.panel and not effect_levels else None
+        absorbed, categories = Absorbed.of(rows.absorbed, rows.keep, rows.weights, free)
+    sample = Sample(
+        categories=categories,
+        cluster_labels=rows.cluster_labels,
+        y=parts.values.y,
+        censoring=censoring,
+        x=matrices[0],
+        z=z,
+        weights=rows.weights,
+        codes=rows.codes,
+        time=rows.time,
+        index=rows.index,
+        rows=rows.keep,
+        offset=parts.offset,
+        frame=parts.frame,
+        clusters=rows.clusters,
+        w=w,
+        record=parts.lags.record,
+        sources=parts.lags.sources,
+    )
+    hidden = not parts.lags.dynamic and hidden_lags(sample, row_level.design.names, parts.response)
+    lags = hidden or parts.lags
+    spec = Specification(
+        panel=options.panel,
+        formula=parts.formula,
+        response=parts.response,
+        row_level=row_level,
+        effect_levels=tuple(effect_levels),
+        group_labels=rows.labels if options.panel else None,
+        nobs=len(sample.y),
+        n_groups=len(sample.y) if rows.labels is None else len(rows.labels),
+        dropped=rows.dropped,
+        dynamic=lags.dynamic,
+        lags=lags.lags,
+        unordered_time=rows.unordered_time,
+        unclear_gaps=rows.unclear_gaps,
+        n_clusters=None if rows.clusters is None else int(rows.clusters.max()) + 1,
+        time_marks=rows.time_marks,
+        time_span=0.0 if rows.time is None else float(np.ptp(rows.time)) / sample.median_gap,
+        slopes=slopes,
+        absorbed=absorbed,
+        roles=rows.names,
+        weighted=options.weights is not None,
+        row_counts=censoring.counts() if censoring else {},
+        limits_unknown=bool(censoring and not censoring.recording),
+        two_is_event=parts.values.two_is_event,
+        **sample.lengths(),
+    )
+    if not spec.panel and options.clusters is None and spec.n_groups > 0.9 * spec.nobs:
+        warn_if_crossed(rows.labels)
+    if spec.unordered_time and options.time is not None:
+        warn(spec.unordered_time, SpecificationWarning)
+    table = Columns(parts.table.frame.copy(deep=False))
+    return Draft(settled(spec, sample), sample, wishes, parts.names, bool(options.within), table)
+
+
+def _slopes(parts: Parts) -> tuple[Slopes | None, Array | None]:
+    if parts.slopes is None:
+        return None, None
+    design, values = parts.slopes
+    matrix = design.matrix(values, parts.rows.index)
+    slopes = Slopes.of(design, matrix, parts.rows.weights)
+    return slopes, slopes.centred(matrix)
+
+
+def build(draft: Draft) -> Setup:
+    """Return the model that a call describes."""
+    spec = draft.spec
+    if reason := spec.why_not_forwards("A bias correction or a check"):
+        warn(
+            f"{listing(spec.dynamic)} comes from the response in other rows, and beside the "
+            f"groups' effects that biases a short panel. {reason}",
+            SpecificationWarning,
+        )
+    if any(wish.is_open for wish in draft.wishes):
+        setup = choose_bases(draft)
+    else:
+        setup = Setup.of(*draft.finished(), draft.table)
+    if setup.spec.aliased:
+        prepared = replace(setup.prepared, spec=with_relations(setup.spec, setup.sample))
+        setup = Setup.around(prepared, setup.sample, setup.table)
+    warn_of(setup.warnings())
+    return setup

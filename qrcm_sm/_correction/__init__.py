@@ -1,0 +1,1 @@
+"""Corrections of the bias that estimating the effects causes."""

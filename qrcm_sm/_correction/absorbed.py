@@ -1,0 +1,84 @@
+"""The estimating equations of data sets with absorbed effects, which are solved in each of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._fit.covariance.absorbed import AbsorbedTerms, nested_ways
+from .._fit.row_terms import RowTerms, chunk_terms
+from .._solver.absorbing import Absorbing
+from .._solver.fixed_effects import RIDGE, Elimination
+from .._solver.problem import Layout, Problem
+from .._types import Array, Hints
+from .equations import EFFECT_TOL, Equations, EquationTerms
+
+
+@dataclass(frozen=True)
+class AbsorbedEquations(Equations):
+    """The equations of whole data sets, with the fit's own account of how its effects move."""
+
+    terms: AbsorbedTerms
+
+    def at(self, problem: Problem, alpha: Array, hints: list[Hints] | None = None) -> EquationTerms:
+        """Solve all the effects of some stacked data sets, and evaluate their rows."""
+        layout, objective = problem.layout, Absorbing(problem, hints=hints)
+        alpha = objective.solve_all(self.eta, alpha, EFFECT_TOL, self.smoothing)
+        rows, effects = chunk_terms(objective, self.eta, alpha, self.smoothing, layout.whole)
+        return _Terms(layout, self.lags, alpha, rows, effects, objective, self.terms)
+
+
+@dataclass(frozen=True)
+class _Terms(EquationTerms):
+    objective: Absorbing
+    absorbed: AbsorbedTerms
+
+    def by_subject(self, summed: bool = False) -> Array:
+        found, own, copies = (
+            super().by_subject(summed),
+            self.absorbed,
+            self.layout.row_level.x.copies,
+        )
+        whole, size = own.layout.whole, len(self.layout.row_level.cells)
+        means = own.in_mean(self.alpha, self.objective.psi, copies)
+        pairs = zip(self.rows.cdf.reshape(copies, -1), means, strict=True)
+        parts = (own.sums(whole, u, mean, whole.starts) for u, mean in pairs)
+        added = sum(parts, np.zeros(())) if summed else np.concatenate([*parts])
+        # Level 2's terms are in `eta`, and level 1's still in the kernels' cells.
+        found[:, :size] += added[:, :size]
+        if self.layout.penalised:
+            more = added[:, size:] @ self.layout.effect_levels[0].cells
+            found[:, size : size + more.shape[1]] += more
+        return found
+
+    def _derivative(self, basis: Array, dy: Array, rates: RowTerms | None = None) -> Array:
+        """Return the change in the sum of (g, s): that of y, less that of the absorbed effects."""
+        layout, level, ways = self.layout, self.layout.row_level, self.objective.ways
+        curvatures, extra = level.weights * self.rows.density, RIDGE * ways.totals(level.weights)
+        for terms in self.effects:
+            extra[: ways.split] += layout.subject_weights * terms.density
+        each = zip(ways.codes, ways.sizes, strict=True)
+        own = np.concatenate([level.x.kernel().code_sums(basis, curvatures, *way) for way in each])
+        right = np.hstack([own @ level.cells, ways.totals(dy * curvatures[:, None])])
+        moves = Elimination(ways, curvatures, extra).solve(right, 1e-4)
+        both = super()._derivative(basis, np.hstack([dy, ways.absorbed(moves[ways.split :])]))
+        change = np.subtract(*np.split(both, 2, axis=1))
+        if (mean_jacobian := self.absorbed.part.mean_jacobian) is not None:
+            mean = layout.counts[0] * self.objective.shares @ moves
+            change[: len(layout.counts)] -= np.outer(layout.to_eta(mean_jacobian), mean)
+        return change
+
+
+def lost_share(layout: Layout) -> float:
+    """Return the share of the rows' noise that is fitted by effects which cut across clusters."""
+    assert layout.ways is not None
+    ways, nested = layout.ways, nested_ways(layout)
+    counts = np.array(ways.sizes[ways.panel :]) - 1
+    across = ~np.array(nested[ways.panel :])
+    return float(
+        min(
+            counts[across].sum() / max(layout.starts[-1] - ways.split - counts[~across].sum(), 1),
+            0.5,
+        )
+    )

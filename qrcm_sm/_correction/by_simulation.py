@@ -1,0 +1,159 @@
+"""The correction by simulation, with or without serial dependence."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._fit.copulas import Dependence
+from .._fit.cov_types import Clustered, Uncertainty
+from .._fit.hooks import hooks_of
+from .._fit.minimum import Minimum
+from .._fit.record import Corrected
+from .._fit.replicates import Replication
+from .._fit.serial import STRUCTURES, Estimated
+from .._messages import Note, listing
+from .._spec.new_terms import trend_cures
+from .._spec.setup import Setup
+from .._spec.specification import Specification
+from .._types import Array
+from .correction import Correction
+from .driver import Draws
+from .matching import REPS, SERIAL_REPS, Match, Matcher, match_covariance
+from .subspace import Subspace, whole_space
+
+# A spread of less than this many standard errors is all but unknown.
+_VAGUE = 0.2
+
+
+class Simulation(Correction):
+    """Find the parameters whose simulated data have the sample's estimating equations."""
+
+    name = "simulation"
+    serial: str | None = None
+    reps = REPS
+
+    def why_not(self, spec: Specification) -> str | None:
+        return spec.kind.no_bias or spec.why_not_simulated("The correction by simulation")
+
+    def apply(
+        self, setup: Setup, minimum: Minimum, uncertainty: Uncertainty, replication: Replication
+    ) -> Corrected:
+        for hooks in hooks_of(setup.spec):
+            if found := hooks.simulation(setup, minimum, uncertainty, replication):
+                return found
+        prepared, point, size = minimum.prepared, minimum.point, len(minimum.point.eta)
+        layout, start = prepared.problem.layout, minimum.dependence.starting(self.serial)
+        match = Matcher.of(setup, point, start, Draws.of(replication, self.reps)).solve()
+        # A minimiser with no standard errors leaves the correction with none.
+        own = (
+            isinstance(uncertainty.cov_type, Clustered)
+            and np.isfinite(uncertainty.covariance).all()
+        )
+        covariance = match_covariance(match, layout, point, None if own else uncertainty.covariance)
+        errors = np.where(match.on_bound, np.nan, np.sqrt(np.diag(covariance)[size:]))
+        dependence = replace(start, params=match.values[size:], errors=errors)
+        if pairs := len(start.pairs):
+            rows = covariance[-pairs:]
+            joint = np.hstack([rows[:, :size] @ prepared.jacobian.T, rows[:, -pairs:]])
+            dependence = replace(dependence, covariance=joint)
+        eta, covariance = match.values[:size], covariance[:size, :size]
+        flat = set(match.least_spread)
+        if pairs:
+            flat |= _vague_spreads(whole_space(layout, point.eta), eta, covariance)
+        notes = (*_unidentified(setup, match, dependence), *_of_slopes(match, dependence, flat))
+        return Corrected(eta, covariance, match.converged, dependence, notes)
+
+
+class SerialSimulation(Simulation):
+    """The same, while also estimating one form of serial dependence."""
+
+    keyword, dependent_rows, reps = "serial", True, SERIAL_REPS
+
+    def __init__(self, serial: str) -> None:
+        self.name = self.serial = serial
+
+    @property
+    def method(self) -> str:
+        return Simulation.name
+
+    def why_not(self, spec: Specification) -> str | None:
+        structure, asked = STRUCTURES[self.serial], self.argument
+        if reason := super().why_not(spec):
+            return reason
+        if not spec.panel:
+            return f"{asked} describes the rows of a subject, so it needs iqrL and its groups."
+        if spec.dynamic:
+            return (
+                f"{asked} does not go with a lag of the response, which is another account of the "
+                "same dependence. If one lag leaves some, add another."
+            )
+        if reason := spec.unordered_time or spec.unclear_gaps:
+            return f"{asked} needs the gaps between rows. {reason}"
+        if spec.most_rows < (least := len(structure.names) + len(spec.effect_names) + 1):
+            return (
+                f"{asked} needs subjects with at least {least} rows, to tell their dependence "
+                "from their effects."
+            )
+        if spec.tied_row and not structure.allows_ties:
+            return (
+                f"Row {spec.tied_row} has the same subject and time as another, so {asked} would "
+                "give them the same rank. A finer time= would tell them apart."
+            )
+        return None
+
+
+def _vague_spreads(space: Subspace, eta: Array, covariance: Array) -> set[int]:
+    """Return the places of the levels whose spread is all but unknown."""
+    axes = {place: space.axes[:, at] for at, place in space.spreads.items()}
+    return {
+        place
+        for place, axis in axes.items()
+        if (axis @ eta) ** 2 < _VAGUE**2 * (axis @ covariance @ axis)
+    }
+
+
+def _unidentified(setup: Setup, match: Match, dependence: Dependence) -> Iterator[Note]:
+    """Say what the data leave open."""
+    structure, count = dependence.structure, len(dependence.serial_params)
+    found = Estimated(dependence.serial_params, dependence.errors[:count], match.on_bound[:count])
+    least = bool({0, 1} & {*match.least_spread})
+    if drift := structure.drift(found, least):
+        cures = trend_cures(setup)
+        yield Note(
+            f"{drift} How the spread divides between them is not identified, nor how far the "
+            "coefficients change across quantiles, and the intervals may be too narrow."
+            + (f" Trends may be the cause: try {cures}." if cures else ""),
+            unidentified=True,
+        )
+    elif least:
+        yield Note(
+            "The subjects differ no more than their rows' noise explains, so level 2's spread is "
+            "not identified and is held at a bound. Use a simpler level 2, or iqr."
+        )
+    if match.spreads_only:
+        yield Note(
+            "The shapes of the coefficient functions are not identified once the effects' noise "
+            "is allowed for. Only each level's spread is corrected, by stretching it about its "
+            "median, so some bias remains. Try a smaller basis, and see res.check().",
+            unidentified=True,
+        )
+    yield from map(Note, structure.warnings(found))
+
+
+def _of_slopes(match: Match, dependence: Dependence, places: set[int]) -> Iterator[Note]:
+    """Say what the data leave open of the random slopes. The levels at `places` have no spread."""
+    flat = [dependence.effects[place - 1] for place in sorted(places) if place > 1]
+    if flat:
+        yield Note(
+            f"The subjects' slopes of {listing(flat)} differ no more than their rows' noise "
+            "explains, so their spread is not identified, and their correlations mean little. "
+            "Take that out of re_formula."
+        )
+    elif match.on_bound[len(dependence.serial_params) :].any():
+        yield Note(
+            "A correlation of the effects is held at a bound: one effect all but determines "
+            "another. If subjects fan out from a common start, try the log of the response."
+        )

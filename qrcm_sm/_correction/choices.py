@@ -1,0 +1,24 @@
+"""All the corrections, and the one to advise."""
+
+from __future__ import annotations
+
+from .._fit.serial import STRUCTURES
+from .._spec.specification import Specification
+from .analytic import Analytic
+from .by_simulation import SerialSimulation, Simulation
+from .jackknife import HalfPanelJackknife
+
+CORRECTIONS = {one.name: one for one in (Simulation(), Analytic(), HalfPanelJackknife())}
+
+
+def serial_corrections() -> list[SerialSimulation]:
+    """Return a correction for each form of serial dependence, the simplest first."""
+    return [SerialSimulation(name) for name in STRUCTURES if name]
+
+
+def advised_correction(spec: Specification) -> str:
+    """Return a sentence that gives the first correction that applies, or why none does."""
+    for correction in CORRECTIONS.values():
+        if correction.suits(spec):
+            return f"Use fit({correction.argument})."
+    return f"No correction takes this model. {Simulation().why_not(spec)}"

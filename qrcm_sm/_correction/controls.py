@@ -1,0 +1,46 @@
+"""Control variates: sums over a simulated data set that have mean zero, and follow its equations.
+
+Solving a subject's effect is much like taking from its rows' normal scores their mean. What that
+leaves is normal too, with a known variance. So its ranks are uniform, and any function of them has
+a known mean.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy import special
+
+from .._fit.copulas import Dependence
+from .._solver.chunks import Chunk
+from .._solver.level import Level
+from .._types import Array
+
+DEGREE = 4
+
+
+def controls(level: Level, chunk: Chunk, dependence: Dependence, gaps: Array, u: Array) -> Array:
+    """Return each subject's control variates, summed over the data sets, which are the rows of `u`.
+
+    They are polynomials in those ranks times each covariate, and the products of neighbours.
+    """
+
+    def mean(values: Array) -> Array:
+        sums = np.add.reduceat(values, chunk.starts[:-1], axis=-1)
+        return np.repeat(sums / chunk.sizes, chunk.sizes, axis=-1)
+
+    with_mean = dependence.summed_correlations(gaps) / np.repeat(chunk.sizes, chunk.sizes)
+    offsets = with_mean - mean(with_mean) / 2
+    # A subject's only row has nothing left, and gets no weight.
+    left = (variances := 1 - 2 * offsets) > 1e-6
+    scales, weights = np.sqrt(np.where(left, variances, 1)), level.weights[chunk.rows] * left
+    scores = special.ndtri(u)
+    centred = 2 * special.ndtr((scores - mean(scores)) / scales) - 1
+    polynomials = np.ascontiguousarray(legvander(centred, DEGREE).sum(axis=0)[:, 1:])
+
+    covariances = dependence.structure.correlation(dependence.serial_params, gaps[1:])
+    r = (covariances - offsets[1:] - offsets[:-1]) / (scales[1:] * scales[:-1])
+    products = centred[:, 1:] * centred[:, :-1] - 2 / np.pi * np.arcsin(np.clip(r, -1, 1) / 2)
+    products = np.append(0, products.sum(axis=0)) * weights * np.isfinite(gaps)
+    by_covariate = level.subject_sums(polynomials, weights, chunk)
+    return np.column_stack([by_covariate, np.add.reduceat(products, chunk.starts[:-1])])

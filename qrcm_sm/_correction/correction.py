@@ -1,0 +1,43 @@
+"""The interface of a bias correction, and what it returns."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from .._fit.cov_types import Uncertainty
+from .._fit.minimum import Minimum
+from .._fit.option import Option
+from .._fit.record import Corrected
+from .._fit.replicates import Replication
+from .._fit.resampling import Adjustment
+from .._spec.setup import Setup
+from .._spec.specification import Specification
+
+
+class Correction(Option, ABC):
+    """One way to remove the bias that estimating the effects causes."""
+
+    keyword = "bias_correction"
+    dependent_rows = False
+    """Whether its covariance must allow for dependence among a subject's rows."""
+    needs_influences = False
+    """Whether it uses each subject's influence on the minimiser."""
+    adjust: Adjustment | None = None
+    """Corrects a resample, if its covariance can come from resampling."""
+    if_correlated = "This correction takes them to be independent, so bias remains."
+    """What a summary says when the rows show serial correlation."""
+
+    @property
+    def method(self) -> str:
+        """What the results call it."""
+        return self.name
+
+    def _why_not_with_more_effects(self, spec: Specification) -> str | None:
+        reason = f"The {self.name} correction is for one effect, and does not take re_formula."
+        return reason if spec.slopes else spec.why_not_absorbed(f"The {self.name} correction")
+
+    @abstractmethod
+    def apply(
+        self, setup: Setup, minimum: Minimum, uncertainty: Uncertainty, replication: Replication
+    ) -> Corrected:
+        """Correct the minimiser."""

@@ -1,0 +1,173 @@
+"""The estimating equations of any data set, at an estimate that is held fixed.
+
+They are g, the gradient of the loss with the effects solved, and then s, sums of products of
+ranks: of rows at some lags, and of pairs of effects. docs/algorithm.md has the formulas.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from .._fit.row_terms import RowTerms, chunk_terms
+from .._solver.arrays import Cholesky, outer_rows
+from .._solver.objective import Objective
+from .._solver.problem import Layout, Problem, neighbours
+from .._types import Array, Hints
+
+# Newton's last step, taken unseen, leaves about the square of this.
+EFFECT_TOL = 2e-3
+
+
+def to_equations(layout: Layout, terms: Array) -> Array:
+    """Take the last axis of some sums from the form of `EquationTerms.by_subject` to (g, s)."""
+    cells = layout.row_level.cells
+    if layout.location is not None:
+        # The effects undo any shift, so a constant's equation is that they average zero.
+        cells = np.vstack([cells, -layout.location])
+    return np.hstack([terms[:, : len(cells)] @ cells, terms[:, len(cells) :]])
+
+
+@dataclass(frozen=True)
+class Equations:
+    """What stays the same from one data set to the next."""
+
+    eta: Array
+    smoothing: float
+    lags: tuple[tuple[int, ...], ...]
+
+    def at(self, problem: Problem, alpha: Array, hints: list[Hints] | None = None) -> EquationTerms:
+        """Solve the effects of a few subjects' data from `alpha`, and evaluate their rows."""
+        layout, objective = problem.layout, Objective(problem, hints=hints)
+        alpha = objective.effects(self.eta, alpha, tol=EFFECT_TOL, smoothing=self.smoothing)
+        rows, effects = chunk_terms(objective, self.eta, alpha, self.smoothing, layout.whole)
+        return EquationTerms(layout, self.lags, alpha, rows, effects)
+
+
+@dataclass(frozen=True)
+class EquationTerms:
+    """One data set's rows and effects at the estimate."""
+
+    layout: Layout
+    lags: tuple[tuple[int, ...], ...]
+    alpha: Array
+    rows: RowTerms
+    effects: list[RowTerms]
+
+    @cached_property
+    def _others(self) -> Array:
+        """Each subject's terms of all but the rows' equations."""
+        layout, centred = self.layout, self.rows.cdf - 0.5
+        parts = [np.empty((len(layout.sizes), 0))]
+        for level, terms in zip(layout.effect_levels, self.effects, strict=True):
+            parts.append(outer_rows(level.x.array(), terms.m) @ level.span)
+        for lags in self.lags:
+            products = centred * neighbours(centred, layout.places, lags)
+            parts.append(layout.sum_by_subject(products)[:, None])
+        for one, other in combinations(self.effects, 2):
+            parts.append(((one.cdf - 0.5) * (other.cdf - 0.5))[:, None])
+        return layout.subject_weights[:, None] * np.hstack(parts)
+
+    def by_subject(self, summed: bool = False) -> Array:
+        """Return each subject's terms of (g, s), in each stacked data set or `summed` over them.
+
+        Level 1's are in the kernels' cells, which `to_equations` turns into those of g.
+        """
+        layout, level = self.layout, self.layout.row_level
+        copies = level.x.copies if summed else 1
+
+        def folded(terms: Array) -> Array:
+            return terms.reshape(copies, len(terms) // copies, -1).sum(axis=0)
+
+        m = folded(self.rows.m)
+        parts = [level.subject_sums(m, level.weights[: len(m)], layout.whole)]
+        if layout.location is not None:
+            parts.append(folded((layout.centring * self.alpha).T))
+        return np.hstack([*parts, folded(self._others)])
+
+    @cached_property
+    def _besides(self) -> Array:
+        """By lag and row: the derivative of s in the row's rank."""
+        layout, centred = self.layout, self.rows.cdf - 0.5
+        found = [neighbours(centred, layout.places, lags, both=True) for lags in self.lags]
+        return np.reshape(found, (-1, len(centred))) * np.repeat(
+            layout.subject_weights, layout.sizes
+        )
+
+    def _through_effects(self, forces: Array) -> Array:
+        """Return the change in the sum of (g, s) as the effects answer some forces on them."""
+        layout, level, rows = self.layout, self.layout.row_level, self.rows
+        # The floor defines a shift in subjects that have no root.
+        curvature = layout.outer_sums(level.weights * (rows.density + 1e-100))
+        for j, terms in enumerate(self.effects):
+            curvature[j, j] += layout.subject_weights * terms.density
+        factor, whole = Cholesky.of(curvature), layout.whole
+        moves = factor.back(factor.forward(forces), forces)
+        sums = (level.subject_sums(rows.m1, level.weights * w, whole) for w in (1, *layout.slopes))
+        parts = [level.cells.T @ sum(one.T @ move for one, move in zip(sums, moves, strict=True))]
+        if layout.location is not None:
+            parts[0] -= layout.location.T @ (layout.centring @ moves)
+        weights = layout.subject_weights
+        for level, terms, move in zip(layout.effect_levels, self.effects, moves, strict=False):
+            parts.append(
+                -level.span.T @ (outer_rows(level.x.array(), terms.h1).T * weights).dot(move)
+            )
+        for beside in self._besides:
+            parts.append(-np.tensordot(layout.to_effects(beside * rows.density, whole), moves))
+        for (j, one), (k, other) in combinations(enumerate(self.effects), 2):
+            parts.append(
+                (weights * one.density * (other.cdf - 0.5)) @ moves[j]
+                + (weights * other.density * (one.cdf - 0.5)) @ moves[k]
+            )
+        return np.vstack(parts)
+
+    def along(self, dy: Array) -> Array:
+        """Return the change in the sum of g as y changes by each of many columns. There is no s."""
+        layout, level, rows = self.layout, self.layout.row_level, self.rows
+        force = level.weights * (rows.density + 1e-100)
+        change = self._through_effects(layout.to_effects(dy * force[:, None], layout.whole))
+        own = outer_rows(level.x.array(), rows.m1 * level.weights[:, None])
+        change[: layout.split] -= level.span.T @ (own.T @ dy)
+        return change
+
+    def derivative(self, bases: list[Array], dy: Array, rates: RowTerms | None = None) -> Array:
+        """Return the change in the sum of (g, s) as y changes.
+
+        It changes first with each parameter in `eta`, where each level's functions are at `bases`,
+        and then by each column of `dy`. A censored row's terms follow y at the `rates`.
+        """
+        layout, columns = self.layout, []
+        factors = (1.0, *layout.slopes[:, :, None])
+        for w, level, basis in zip(factors, layout.effect_levels, bases[1:], strict=False):
+            by_subject = outer_rows(level.x.array(), basis) @ level.span
+            columns.append(w * np.repeat(by_subject, layout.sizes, 0))
+        return self._derivative(bases[0], np.hstack([*columns, dy]), rates)
+
+    def in_estimate(self) -> Array:
+        """Return the derivative of the sum of (g, s) in the estimate at which they are taken.
+
+        To a rank, a rise in the fitted quantiles is the same as a fall in the response.
+        """
+        bases = [one.h1 / (one.density[:, None] + 1e-100) for one in (self.rows, *self.effects)]
+        return -self.derivative(bases, np.empty((len(bases[0]), 0)))
+
+    def _derivative(self, basis: Array, dy: Array, rates: RowTerms | None = None) -> Array:
+        """Return `derivative` for level 1's parameters, and then for the columns of `dy`."""
+        layout, level, rates = self.layout, self.layout.row_level, rates or self.rows
+        whole, x, force = layout.whole, level.x.kernel(), level.weights * (rates.density + 1e-100)
+        # Until the end, level 1's columns are the kernels' cells.
+        cells, split = level.cells.shape
+        change = np.zeros((split, cells + dy.shape[1]))
+        if layout.panel:
+            own = [level.subject_sums(basis, force * w, whole) for w in (1, *layout.slopes)]
+            forces = np.dstack([own, layout.to_effects(dy * force[:, None], whole)])
+            change = self._through_effects(forces)
+        others = [level.total(rates.m1, level.weights * one) for one in dy.T]
+        direct = np.column_stack([x.gram(rates.m1, basis, level.weights), *others])
+        change[:split] -= level.cells.T @ direct
+        for row, beside in enumerate(self._besides * rates.density, len(layout.counts)):
+            change[row] += np.append(level.total(basis, beside), beside @ dy)
+        return np.hstack([change[:, :cells] @ level.cells, change[:, cells:]])

@@ -1,0 +1,207 @@
+"""The mean of the estimating equations over data sets simulated from given parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._fit.copulas import Dependence
+from .._fit.row_terms import RowTerms, chunk_terms
+from .._simulate import Draw, recorded
+from .._solver.chunks import Chunk, even_count, split_subjects
+from .._solver.objective import Objective
+from .._solver.problem import Layout, Recording
+from .._solver.threads import added_up
+from .._types import Array
+from .controls import controls
+from .equations import Equations, EquationTerms, to_equations
+
+# Data sets are drawn and solved in blocks, stacked, some rows at a time.
+BLOCK = 8
+_PIECE_ROWS, _NARROW = 2048, 64
+# Without the derivative, steps on one piece are so short that threads would wait for the GIL.
+_JOINED_ROWS = 8192
+_STEP, _STRETCH = 1e-5, 0.15
+
+Uniforms = list[tuple[Array, Array]]
+"""For each of some pieces, what is drawn for its rows and for its effects."""
+
+
+def stratified(uniforms: Array) -> Array:
+    """Return a Latin hypercube: for each noise and row, a uniform in a stratum for each data set.
+
+    That takes out of the noise all that adds up over single ranks, which is the gradient at the
+    true effects: it is the control variate, with no coefficient to estimate. `uniforms` are two
+    arrays by noise, row and data set; the result goes by noise, data set and row.
+    """
+    strata, within = np.argsort(uniforms[0], axis=-1), 1e-12 + (1 - 2e-12) * uniforms[1]
+    return np.ascontiguousarray(((strata + within) / strata.shape[-1]).swapaxes(1, 2))
+
+
+def _stratified(uniforms: Uniforms) -> list[Array]:
+    """Join some pieces' draws: for their rows, and for their effects."""
+    return [stratified(np.concatenate(own, 2)) for own in zip(*uniforms, strict=True)]
+
+
+def squares_within(terms: Array) -> Array:
+    """Return the squares of some terms, by data set and subject, about each subject's mean."""
+    centred = (terms - terms.mean(axis=0)).reshape(-1, terms.shape[-1])
+    return centred.T @ centred * (len(terms) / (len(terms) - 1))
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Over some data sets: the sums of each subject's terms, and of what else was asked for."""
+
+    count: int
+    total: Array
+    by_subject: Array
+    """In the form of `EquationTerms.by_subject`."""
+    squares: Array
+    """Of the terms, each less its subject's mean over the block."""
+    squared: int
+    """The data sets in `squares`."""
+    jacobian: Array
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        count: int,
+        terms: list[Array],
+        total: Array,
+        squares: Array,
+        jacobian: Array,
+    ) -> Sums:
+        """Join the parts of a block, which are in the kernels' cells. `squares` may be a zero."""
+        if squares.ndim:
+            squares = to_equations(layout, to_equations(layout, squares).T)
+        total, squared = to_equations(layout, total[None])[0], count if squares.ndim else 0
+        return cls(count, total, np.concatenate(terms), squares, squared, jacobian)
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    @property
+    def noise(self) -> Array:
+        """The covariance of one data set's (g, s)."""
+        return self.squares / self.squared
+
+    @property
+    def mean(self) -> Array:
+        """The mean of (g, s) over the data sets."""
+        return self.total / self.count
+
+
+@dataclass(frozen=True)
+class SimulatedEquations:
+    """One block of data sets from a model. Its draws depend only on its generator."""
+
+    layout: Layout
+    gaps: Array
+    equations: Equations
+    eta: Array
+    dependence: Dependence
+    count: int
+    with_jacobian: bool
+    recording: Recording | None = None
+
+    def __call__(self, rng: np.random.Generator, threads: int = 1) -> Sums:
+        return Sums.of(self.layout, self.count, *added_up(self._sums, self._draws(rng), threads))
+
+    def in_estimate(self, rng: np.random.Generator, threads: int = 1) -> Array:
+        """Return the derivative of the same data sets' mean in the estimate."""
+
+        def work(run: tuple[Chunk, Uniforms]) -> list[Array]:
+            return [self._terms(*run, with_jacobian=False)[0].in_estimate()]
+
+        return added_up(work, self._draws(rng), threads)[0] / self.count
+
+    def controls(self, rng: np.random.Generator, threads: int = 1) -> Array:
+        """Return each subject's control variates, summed over the same data sets."""
+
+        def work(run: tuple[Chunk, Uniforms]) -> list[list[Array]]:
+            chunk, gaps = run[0], self.gaps[run[0].rows]
+            u = self.dependence.row_ranks(gaps, _stratified(run[1])[0])
+            return [[controls(self.layout.row_level, chunk, self.dependence, gaps, u)]]
+
+        return np.concatenate(added_up(work, self._draws(rng), threads)[0])
+
+    def _draws(self, rng: np.random.Generator) -> Iterator[tuple[Chunk, Uniforms]]:
+        """Yield runs of pieces. Each piece is drawn in turn, so runs and threads do not matter."""
+        layout, noises = self.layout, self.dependence.structure.noises
+        pieces = split_subjects(layout.starts, _PIECE_ROWS)
+        parts = len(pieces) if self.with_jacobian else even_count(layout.starts[-1], _JOINED_ROWS)
+        # Absorbed effects tie all the pieces together.
+        parts = 1 if layout.ways else parts
+        for numbers in np.array_split(np.arange(len(pieces)), min(parts, len(pieces))):
+            run = pieces[numbers[0] : numbers[-1] + 1]
+            drawn = [
+                (
+                    rng.random((2, noises, piece.starts[-1], self.count)),
+                    rng.random((2, len(layout.effect_levels), len(piece.sizes), self.count)),
+                )
+                for piece in run
+            ]
+            yield Chunk.of(layout.starts, run[0].subjects.start, run[-1].subjects.stop), drawn
+
+    def _sums(self, work: tuple[Chunk, Uniforms]) -> tuple[list[Array], Array, Array, Array]:
+        """Return a chunk's terms by subject, total, squares and derivative; zero if not wanted.
+
+        The first comes in a list, so that adding up the chunks joins them.
+        """
+        terms, slopes = self._terms(*work, self.with_jacobian)
+        summed = terms.by_subject(summed=True)
+        # In a wide model the squares cost more than the draws, and the first blocks' will do.
+        if not self.with_jacobian and summed.shape[1] > _NARROW:
+            return [summed], summed.sum(axis=0), np.zeros(()), slopes
+        squares = squares_within(terms.by_subject().reshape(self.count, *summed.shape))
+        return [summed], summed.sum(axis=0), squares, slopes
+
+    def _terms(
+        self, chunk: Chunk, uniforms: Uniforms, with_jacobian: bool
+    ) -> tuple[EquationTerms, Array]:
+        """Return the stacked data sets' terms, and the derivative of their sum."""
+        layout, gaps = self.layout.stacked(chunk, self.count), self.gaps[chunk.rows]
+        count, model = self.count, self.dependence
+        by_row, by_effect = _stratified(uniforms)
+        by_effect = by_effect.reshape(len(layout.effect_levels), len(layout.sizes))
+
+        def drawn(dependence: Dependence) -> Draw:
+            u, v = dependence.row_ranks(gaps, by_row), dependence.effect_ranks(by_effect)
+            return Draw.at(layout, self.eta, u.ravel(), v)
+
+        draw = drawn(model)
+        rows = np.arange(chunk.rows.start, chunk.rows.stop)
+        rule = self.recording and self.recording.take(np.tile(rows, count))
+        terms = self.equations.at(recorded(draw.y, layout, rule), draw.alpha, draw.hints)
+        if not with_jacobian:
+            return terms, np.zeros(())
+        dy = [np.empty((len(draw.y), 0))]
+        for step in _STEP * np.eye(len(model.params)):
+            dy.append((drawn(model.with_params(model.params + step)).y - draw.y)[:, None] / _STEP)
+        rates = self._rates(draw, terms, rule) if rule else None
+        return terms, terms.derivative(draw.bases, np.hstack(dy), rates)
+
+    def _rates(self, draw: Draw, terms: EquationTerms, rule: Recording) -> RowTerms:
+        """Return how a censored row's terms follow its true value, over a stretch of it.
+
+        They jump at a limit, so the derivative at the value itself would miss that.
+        """
+        layout, equations = terms.layout, self.equations
+        low, high = (
+            chunk_terms(
+                Objective(recorded(draw.y + h, layout, rule), hints=draw.hints),
+                equations.eta,
+                terms.alpha,
+                equations.smoothing,
+                layout.whole,
+            )[0]
+            for h in (-_STRETCH, _STRETCH)
+        )
+        density, m1 = (high.cdf - low.cdf) / (2 * _STRETCH), (low.m - high.m) / (2 * _STRETCH)
+        return low._replace(density=density, m1=m1)

@@ -1,0 +1,233 @@
+"""``bu="auto"`` and ``cv="auto"``.
+
+A basis that is too large costs little, and one that is too small gives a wrong answer with narrow
+intervals. So the ladder is climbed while its new functions are significant, and the first rung
+whose functions are not is kept. A short panel does without that last rung, which would make a bias
+correction fragile. Columns with little data behind them stop lower than the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..._fit.covariance.factored import Covariance
+from ..._fit.covariance.influence import clustered
+from ..._fit.covariance.inverse import is_identified
+from ..._fit.minimum import METHODS, Minimum, Search, minimise
+from ..._fitted.basis_text import as_typed, basis_text, shortest_value
+from ..._messages import InputError
+from ..._solver.start import Start
+from ..._solver.threads import serial_blas, thread_count
+from ..._spec.draft import Draft, Wish
+from ..._spec.level import AUTO
+from ..._spec.prepare import Prepared, prepare
+from ..._spec.setup import Setup
+from ..._types import Array, Indices, Mask
+from .basis_limits import highest_rungs
+from .nested_bases import FIRST_TESTED, LEAST_VARYING, NESTED_BASES
+
+_SIGNIFICANT = 0.05
+# The tests need the estimates only to a small part of a standard error.
+_TOL, _MAXITER = 0.1, 60
+_PILOT_ROWS = 3000
+# A tail is bounded if Q moves by less than this share of its interquartile range between two
+# quantiles far out. For the normal distribution the share is 0.8.
+_BOUNDED = 0.25
+
+
+@dataclass(frozen=True)
+class _Climb:
+    """Where one level stands on its ladder."""
+
+    wish: Wish
+    open: Mask
+    """The columns whose basis is to be chosen."""
+    highest: Indices
+    """For each column, the rung at which it stops."""
+    rung: int
+
+    @classmethod
+    def of(cls, draft: Draft, wish: Wish) -> _Climb:
+        open_ = np.array([isinstance(text, str) and text == AUTO for text in wish.texts])
+        highest = highest_rungs(draft, wish, open_)
+        return cls(wish, open_, highest, min(FIRST_TESTED[wish.number], highest[open_].max()))
+
+    @property
+    def value(self) -> str | dict[object, str]:
+        """The value of ``bu`` or ``cv``."""
+        number, design = self.wish.number, self.wish.design
+        rungs = (NESTED_BASES[number][rung] for rung in np.minimum(self.highest, self.rung))
+        texts = np.where(self.open, [basis_text(one, number) for one in rungs], self.wish.texts)
+        return shortest_value(design, dict(zip(design.names, texts.tolist(), strict=True)))
+
+    def after(self, trial: _Trial) -> _Climb:
+        """Go up if this rung's new functions are significant, and otherwise stay or go down."""
+        number, top = self.wish.number, self.highest[self.open].max()
+        sparing = trial.prepared.spec.short and number == 1
+        if self.rung < FIRST_TESTED[number] or (self.rung == top and not sparing):
+            return self
+        pvalues = list(self._pvalues(trial))
+        if any(pvalue * len(pvalues) < _SIGNIFICANT for pvalue in pvalues):
+            # Beside a bounded tail, the last rung's functions would make the quantiles cross.
+            last = (
+                number == 1 and self.rung + 2 == len(NESTED_BASES[1]) and trial.has_a_bounded_tail
+            )
+            return self if last else replace(self, rung=min(self.rung + 1, top))
+        return self.down() if sparing else self
+
+    def _pvalues(self, trial: _Trial) -> Iterator[float]:
+        """Test the new functions in the average row, and in all columns unless they are many."""
+        spec, sample, number = trial.prepared.spec, trial.draft.sample, self.wish.number
+        ladder, cov = NESTED_BASES[number], trial.cov
+        means = np.asarray(sample.x if number == 1 else sample.z).mean(axis=0)
+        climbing = np.flatnonzero(self.open & (self.highest >= self.rung))
+        for level in spec.chosen_levels(number, None):
+            rows, columns = np.nonzero(level.mask)
+            cells = np.eye(len(trial.params))[spec.param_slice(level)]
+            names = np.array(level.basis.names)[columns]
+            new = [
+                np.isin(rows, climbing) & (names == name)
+                for name in ladder[self.rung][len(ladder[self.rung - 1]) :]
+            ]
+            average = np.array([means[rows[own]] @ cells[own] for own in new])
+            every = cells[np.any(new, axis=0)]
+            tests = [average[average.any(axis=1)]]
+            tests += [every] if len(average) < len(every) <= spec.n_independent / 5 else []
+            for matrix in tests:
+                distance = cov.through(matrix).distance(matrix @ trial.params)
+                yield float(cov.joint_pvalues(np.array(distance), np.array(len(matrix))))
+
+    def down(self) -> _Climb:
+        """Go down a rung, unless this is the lowest."""
+        return replace(
+            self, rung=max(self.rung - 1, min(self.rung, LEAST_VARYING[self.wish.number]))
+        )
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A rough fit with some bases."""
+
+    draft: Draft
+    setup: Setup
+    minimum: Minimum
+    cov: Covariance
+
+    @property
+    def prepared(self) -> Prepared:
+        return self.setup.prepared
+
+    @property
+    def params(self) -> Array:
+        return self.prepared.params(self.minimum.point.eta)
+
+    @property
+    def works(self) -> bool:
+        """Whether the data carry these bases."""
+        minimum = self.minimum
+        return (
+            minimum.solution.converged
+            and not any(minimum.influence.point_masses)
+            and is_identified(minimum.objective.layout, minimum.point)
+        )
+
+    @property
+    def has_a_bounded_tail(self) -> bool:
+        """Whether the average row's quantile function flattens out at either end."""
+        layout = self.minimum.objective.layout
+        level, u = layout.row_level, np.array([1e-6, 1e-4, 0.25, 0.75, 1 - 1e-4, 1 - 1e-6])
+        curve = level.basis(u) @ (level.mean_x @ layout.coefs(self.minimum.point.eta)[0])
+        low, middle, high = np.diff(curve)[::2]
+        return bool(min(low, high) < _BOUNDED * middle)
+
+    def start_of(self, prepared: Prepared) -> Start:
+        """Return this fit as the start of one that has the same functions or more."""
+        params = pd.Series(self.params, self.prepared.spec.param_names)
+        eta = prepared.eta(params.reindex(prepared.spec.param_names, fill_value=0.0).to_numpy())
+        alpha = self.minimum.point.alpha * (self.prepared.start.unit / prepared.start.unit)
+        if alpha.shape != prepared.start.alpha.shape:
+            alpha = prepared.start.alpha
+        return Start(eta, alpha, prepared.start.unit, is_fit=True)
+
+
+def _try(draft: Draft, climbs: list[_Climb], below: _Trial | None, stride: int = 1) -> _Trial:
+    """Fit the bases of some climbs, to one subject in every `stride`."""
+    draft = draft.with_bases({climb.wish.number: climb.value for climb in climbs})
+    spec, sample = draft.finished()
+    chosen = tuple(as_typed(climb.wish.number, climb.value) for climb in climbs)
+    prepared = prepare(replace(spec, chosen_bases=chosen), sample)
+    if stride > 1:
+        problem, start = prepared.problem, prepared.start
+        some = np.random.default_rng(0).random(spec.n_groups) * stride < 1
+        start = replace(start, alpha=start.alpha[:, some] if spec.panel else start.alpha)
+        problem = problem.take(np.repeat(some, problem.layout.sizes))
+        prepared = replace(prepared, problem=problem, start=start)
+    if below:
+        prepared = replace(prepared, start=below.start_of(prepared))
+    threads = thread_count(None)
+    search = Search(method=METHODS["newton"], maxiter=_MAXITER, tol=_TOL, threads=threads)
+    minimum = minimise(prepared, search)
+    cov = Covariance.of(clustered(minimum.objective.layout, minimum.influence))
+    cov = replace(cov.through(prepared.jacobian), df=spec.n_independent - 1.0)
+    return _Trial(draft, Setup.around(prepared, sample, draft.table), minimum, cov)
+
+
+def _head_start(draft: Draft, climbs: list[_Climb]) -> tuple[list[_Climb], _Trial | None]:
+    """Climb on a sample of a large data set, since what is significant there is so in the whole."""
+    spec, trial = draft.spec, None
+    stride = min(spec.nobs // _PILOT_ROWS, spec.n_groups // max(300, 20 * len(spec.param_names)))
+    reached = climbs
+    # A sample would leave absorbed categories with too few rows.
+    while stride >= 4 and not spec.absorbed and (found := _try(draft, climbs, trial, stride)).works:
+        trial, reached = found, climbs
+        climbs = [max(one, one.after(found), key=lambda c: c.rung) for one in climbs]
+        if _same(climbs, reached):
+            break
+    return reached, trial
+
+
+def _same(one: list[_Climb], other: list[_Climb]) -> bool:
+    return all(a.rung == b.rung for a, b in zip(one, other, strict=True))
+
+
+def _first_that_works(draft: Draft, climbs: list[_Climb], pilot: _Trial | None) -> _Trial:
+    """Step down until a fit works. The lowest rung is kept in any case, and `fit` will warn."""
+    while True:
+        lower = [climb.down() for climb in climbs]
+        try:
+            trial = _try(draft, climbs, pilot)
+        except InputError:
+            if _same(lower, climbs):
+                raise
+        else:
+            if trial.works or _same(lower, climbs):
+                return trial
+        climbs[:], pilot = lower, None
+
+
+@serial_blas()
+def choose_bases(draft: Draft) -> Setup:
+    """Return the model with the bases that its data call for, ready to start from their fit."""
+    first = [_Climb.of(draft, wish) for wish in draft.wishes if wish.is_open]
+    first, pilot = _head_start(draft, first)
+    trial = _first_that_works(draft, climbs := list(first), pilot)
+    # A level that has stopped stays there while the other goes on.
+    moving = [_same(climbs, first)] * len(climbs)
+    while any(moving):
+        others = [c.after(trial) if on else c for c, on in zip(climbs, moving, strict=True)]
+        steps = [new.rung - old.rung for new, old in zip(others, climbs, strict=True)]
+        moving, below = [step > 0 for step in steps], trial if min(steps) >= 0 else None
+        try:
+            if not any(steps) or not (found := _try(draft, others, below)).works:
+                break
+        except InputError:
+            break
+        trial, climbs = found, others
+    if not trial.works:
+        return trial.setup
+    prepared = replace(trial.prepared, start=trial.start_of(trial.prepared))
+    return Setup.around(prepared, trial.setup.sample, draft.table)

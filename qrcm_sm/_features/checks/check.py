@@ -1,0 +1,181 @@
+"""Test a model's assumptions, each against the same simulated and refitted data sets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..._correction.by_simulation import Simulation
+from ..._fit.replicates import draw_seed
+from ..._fitted.analysis import Analysis
+from ..._fitted.screens.advice import (
+    WITHIN_ADVICE,
+    basis_advice,
+    effects_advice,
+    serial_advice,
+    trend_advice,
+)
+from ..._formula.design import INTERCEPT
+from ..._messages import InputError
+from ..._solver.threads import serial_blas
+from ..._spec.new_terms import Time, column_expression, mean_term, trend_cures
+from ..._types import Array
+from .baseline import free_ranks, simulator_of
+from .goodness import replicate
+from .measures import EFFECTS, LAG, RANKS, SERIAL, SHAPE_1, SHAPE_2, SPREADS, Features
+
+_LEVEL = 0.05
+_DOES_IT_MATTER = "To see whether your answer depends on such choices, use sensitivity()."
+
+
+@dataclass(frozen=True)
+class Replicated:
+    """Each row's features: first the sample's, then those of each replicate."""
+
+    analysis: Analysis
+    features: Features
+    values: dict[str, Array]
+    spreads: dict[str, Array]
+
+    def z_values(self, row: str) -> Array:
+        """Return how many standard deviations each data set is from the replicates, by feature."""
+        values, spreads = self.values[row], self.spreads[row]
+        design = np.ones((len(values), 1))
+        # The replicates do not estimate the dependence again, so hold fixed what it matches.
+        if fitted := len(self.analysis.fit.dependence.serial_params):
+            matched = self.values[SERIAL][:, :fitted]
+            design = np.hstack([design, (matched - matched.mean(axis=0)) / matched.std(axis=0)])
+        inverse = np.linalg.pinv(design[1:])
+        gaps = values - design @ (inverse @ values[1:])
+        gaps[1:] /= 1 - np.einsum("ij,ji->i", design[1:], inverse)[:, None]
+        # Where its clusters vary more than the replicates' do, a data set is judged by its own.
+        usual = np.median(spreads[1:], axis=0) + 1e-300
+        gaps /= np.maximum(spreads / usual, 1)
+        scale = np.sqrt((gaps[1:] ** 2).mean(axis=0))
+        # The fit itself sets some features to zero, and what is left of them is rounding.
+        return np.where(scale > 0.03 * usual, gaps / (scale + 1e-300), 0)
+
+    def table(self) -> pd.DataFrame:
+        """Return each row's statistic, p-value and advice."""
+        rows = {}
+        for row in self.values:
+            if not (z := self.z_values(row)).any():
+                continue
+            # Scaled by all the data sets, the sample and the replicates are treated alike.
+            alike = z / np.maximum(np.sqrt((z**2).mean(axis=0)), 1e-300)
+            sizes = _size(row, alike)
+            pvalue = float((sizes >= sizes[0] - 1e-12).mean())
+            advice = self._advice(row, z[0]) if pvalue <= _LEVEL else ""
+            rows[row] = float(_size(row, z)[0]), pvalue, advice
+        return pd.DataFrame.from_dict(rows, "index", columns=["statistic", "pvalue", "advice"])
+
+    def _advice(self, row: str, z: Array) -> str:
+        worst = int(np.abs(z).argmax())
+        advise = {
+            SERIAL: self._on_lags,
+            EFFECTS: self._on_effects,
+            RANKS: self._on_trends,
+            SPREADS: self._on_spreads,
+            LAG: self._on_another_lag,
+        }
+        fault, cure = advise.get(row, partial(self._on_shape, row))(worst, z[worst] > 0)
+        return f"{fault} ({self._misfit(row, worst)}). {cure} {_DOES_IT_MATTER}"
+
+    def _misfit(self, row: str, worst: int) -> str:
+        """Say how large a feature is in the sample, and on average in the replicates."""
+        values = self.values[row][:, worst] / self.features.unit(row, worst)
+        found = np.array([values[0], values[1:].mean()])
+        if row not in (SHAPE_1, SHAPE_2):
+            ours, usual = found.round(3) + 0.0
+            return f"a correlation of {ours:.3f}, where the model gives {usual:.3f}"
+        grid = self.features.row_grid if row == SHAPE_1 else self.features.effect_grid
+        q = grid[worst % len(grid)]
+        ours, usual = np.abs(q + found if q <= 0.5 else 1 - q - found)
+        return f"{ours:.2%} of them, where the model gives {usual:.2%}"
+
+    def _on_another_lag(self, worst: int, above: bool) -> tuple[str, str]:
+        fault = (
+            f"The ranks {'rise' if above else 'fall'} with an earlier response than the model has"
+        )
+        return fault, serial_advice(None, self.analysis.spec)
+
+    def _on_spreads(self, worst: int, above: bool) -> tuple[str, str]:
+        name = self.analysis.spec.row_level.design.names[self.features.spreads.columns[worst]]
+        amount = "more" if above else "less"
+        return (
+            f"Subjects with a higher mean of {name!r} are lastingly {amount} variable",
+            WITHIN_ADVICE,
+        )
+
+    def _on_shape(self, row: str, worst: int, above: bool) -> tuple[str, str]:
+        spec, features = self.analysis.spec, self.features
+        grid = features.row_grid if row == SHAPE_1 else features.effect_grid
+        effect, place = divmod(worst, len(grid))
+        level, q = spec.row_level if row == SHAPE_1 else spec.effect_levels[effect], grid[place]
+        amount, side = "many" if above == (q <= 0.5) else "few", "below" if q <= 0.5 else "above"
+        ranks = f"ranks of the slopes of {level.slope!r}" if level.slope else "ranks"
+        names = [INTERCEPT] if INTERCEPT in level.design.names else list(level.design.own_names)
+        cure = basis_advice(spec, level, names, in_tails=min(q, 1 - q) < 0.09)
+        return f"Too {amount} {ranks} lie {side} {q:g}", cure
+
+    def _on_lags(self, worst: int, above: bool) -> tuple[str, str]:
+        analysis, lags = self.analysis, self.features.lags[worst]
+        where = f"lag {lags[0]}" if len(lags) == 1 else f"lags {lags[0]} to {lags[-1]}"
+        serial = analysis.fit.dependence.serial
+        cure = serial_advice(serial, analysis.spec, trend_cures(analysis.setup) if serial else "")
+        amount = "more" if above else "less"
+        return f"The ranks are {amount} correlated at {where} than the model allows", cure
+
+    def _on_effects(self, worst: int, above: bool) -> tuple[str, str]:
+        spec, design = self.analysis.spec, self.analysis.spec.row_level.design
+        effect, place = divmod(worst, len(self.features.mean_columns))
+        column = self.features.mean_columns[place]
+        name, term = design.names[column], mean_term(design, column)
+        if not effect:
+            return f"The effects are related to {name!r}", effects_advice(spec, term)
+        assert spec.slopes is not None
+        slope, inside = spec.effect_names[effect], column_expression(design, column)
+        if (own := column_expression(spec.slopes.design, effect)) and inside:
+            term = f"{own if own == slope else f'I({own})'}:group_mean({inside})"
+        else:
+            term = f"the product of {slope!r} and the group mean of {name!r}"
+        cure = effects_advice(spec, "" if term in design.terms else term)
+        return f"The slopes of {slope!r} are related to {name!r}", cure
+
+    def _on_trends(self, worst: int, above: bool) -> tuple[str, str]:
+        setup, fit = self.analysis.setup, self.analysis.fit
+        of_spread, place = divmod(worst, len(self.features.trends))
+        column = self.features.trends[place].column
+        name = "time" if column is None else repr(setup.spec.row_level.design.names[column])
+        cure = trend_advice(setup, column, bool(of_spread))
+        takes_slopes = fit.bias_correction in (None, Simulation.name)
+        if of_spread and takes_slopes and (slope := Time.of(setup).slope(setup)):
+            cure += f" If subjects have their own trends, give {slope}."
+        return f"The {'spread' if of_spread else 'mean'} of the ranks changes with {name}", cure
+
+
+def _size(row: str, z: Array) -> Array:
+    """Return the statistic: a shape's root mean square over quantiles, or else the worst |z|."""
+    return np.sqrt((z**2).mean(axis=1)) if row in (SHAPE_1, SHAPE_2) else np.abs(z).max(axis=1)
+
+
+@serial_blas()
+def compare_with_replicates(
+    analysis: Analysis, reps: int, rng: np.random.Generator, n_jobs: int | None
+) -> Replicated:
+    """Measure the ranks at the minimum of the loss, in the sample and in each replicate."""
+    features, simulator = Features.of(analysis.setup), simulator_of(analysis, rng, n_jobs, True)
+    found = [features.measure(free_ranks(analysis))]
+    found += replicate(features.measure, simulator, reps, draw_seed(rng), n_jobs)
+    if len(found) < 10:
+        raise InputError(
+            "Too few replicates could be fitted to test anything. Use a smaller basis."
+        )
+    values, spreads = (
+        {row: np.array([one[row] for one in part]) for row in found[0].values}
+        for part in zip(*found, strict=True)
+    )
+    return Replicated(analysis, features, values, spreads)

@@ -1,0 +1,26 @@
+"""Models with a lag of the response: their terms, their correction, and their paths."""
+
+from .correction import DynamicHooks
+from .feedback import Feedback
+from .forward import Forward
+from .forward_matching import ForwardMatcher
+from .horizons import Horizons
+from .initial_condition import with_initial_condition
+from .lasting_effects import lasting_effects, read_horizons, with_horizon
+from .paths import Paths
+from .simulator import DynamicProblem, DynamicSimulator
+
+__all__ = [
+    "DynamicHooks",
+    "DynamicProblem",
+    "DynamicSimulator",
+    "Feedback",
+    "Forward",
+    "ForwardMatcher",
+    "Horizons",
+    "Paths",
+    "lasting_effects",
+    "read_horizons",
+    "with_horizon",
+    "with_initial_condition",
+]

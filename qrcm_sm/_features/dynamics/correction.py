@@ -1,0 +1,181 @@
+"""The correction by simulation for a dynamic panel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..._correction.driver import Draws
+from ..._correction.matching import REPS, match_covariance
+from ..._fit.cov_types import Clustered, Uncertainty
+from ..._fit.covariance.influence import cluster_covariance, clustered, influence
+from ..._fit.hooks import Hooks
+from ..._fit.minimum import METHODS, Minimum, Search, at_solution, minimise
+from ..._fit.record import Corrected, Fit
+from ..._fit.replicates import Replication
+from ..._messages import Note
+from ..._solver.arrays import weighted_quantiles
+from ..._solver.newton import TOL, newton
+from ..._solver.objective import Objective, Solution
+from ..._solver.problem import Layout, Problem
+from ..._solver.within import Within
+from ..._spec.setup import Setup
+from ..._spec.specification import Specification
+from ..._types import Array
+from .forward_matching import ForwardMatcher
+from .initial_condition import with_initial_condition
+from .persistence import Persistence, on_dynamics
+from .simulator import DynamicProblem
+
+_RANKS = (np.arange(32) + 0.5) / 32
+_STEP = 1e-3
+
+
+def correct_forwards(
+    setup: Setup, minimum: Minimum, uncertainty: Uncertainty, replication: Replication
+) -> Corrected:
+    """Match the model's twin, and return what that says of the model's own parameters."""
+    twin, kind = with_initial_condition(setup), uncertainty.cov_type
+    search = Search(
+        method=METHODS["newton"],
+        maxiter=None,
+        tol=TOL,
+        threads=minimum.objective.threads,
+        by_row=kind.independent_rows,
+        by_subject=kind.needs_influences,
+    )
+    own = minimum if twin is setup else minimise(twin.prepared, search)
+    matcher = ForwardMatcher(DynamicProblem.of(twin), own.point, Draws.of(replication, REPS))
+    match, other = matcher.solve(), None
+    if not np.isfinite(uncertainty.covariance).all():
+        other = np.full((len(own.point.eta),) * 2, np.nan)
+    elif not isinstance(kind, Clustered) and matcher.held is not own.point:
+        held = Solution(matcher.held, True, 0)
+        other = kind.sandwich(at_solution(twin.prepared, own.objective, held, search))
+    elif not isinstance(kind, Clustered):
+        other = (uncertainty if twin is setup else kind.estimate(own, replication, None)).covariance
+    eta, covariance = (
+        match.values,
+        match_covariance(match, own.objective.layout, matcher.held, other),
+    )
+    found = Corrected(eta, covariance, match.converged, drawn_from=twin.prepared.params(eta))
+    if match.least_spread:
+        note = Note(
+            "Given their first responses and their means, the subjects' effects differ no more "
+            "than noise explains. That spread is held at a bound near zero, as is usual when the "
+            "response is very persistent.",
+            None,
+        )
+        found = replace(found, notes=(note,))
+    # Another type of covariance has no influences to go with it.
+    moves = match.terms @ match.influence.T * (other is None)
+    return found if twin is setup else _Translation(setup, twin).of(found, moves)
+
+
+@dataclass(frozen=True)
+class _Translation:
+    """From the twin's parameters to those of the user's model.
+
+    Level 1 is the same. The twin's level 2 has only the part of an effect that its added columns
+    leave, so the model's is fitted to the distribution of the whole.
+    """
+
+    setup: Setup
+    twin: Setup
+
+    def of(self, found: Corrected, moves: Array) -> Corrected:
+        """Translate a correction, given each subject's influence on it."""
+        eta, steps = self._eta(found.eta), _STEP * np.eye(len(found.eta))
+        slopes = np.transpose([(self._eta(found.eta + step) - eta) / _STEP for step in steps])
+        covariance, split = slopes @ found.covariance @ slopes.T, self._layout.split
+        # The subjects' first responses and means are a sample too.
+        moves = moves @ slopes.T
+        covariance -= cluster_covariance(self._layout, moves)
+        moves[:, :split] += self._in_shifts(found.eta)
+        covariance += cluster_covariance(self._layout, moves)
+        if self._layout.penalised:
+            objective, solution, _ = self._whole_effects(found.eta)
+            sampling = clustered(objective.layout, influence(objective, solution.point))
+            covariance[split:, split:] += sampling
+        return replace(found, eta=eta, covariance=covariance)
+
+    @property
+    def _layout(self) -> Layout:
+        return self.setup.prepared.problem.layout
+
+    def _eta(self, twins: Array) -> Array:
+        prepared, layout = self.setup.prepared, self._layout
+        params = pd.Series(self.twin.prepared.params(twins), self.twin.spec.param_names)
+        eta = prepared.eta(params.reindex(prepared.spec.param_names, fill_value=0.0).to_numpy())
+        if layout.penalised:
+            _, solution, median = self._whole_effects(twins)
+            eta[layout.split :] = solution.point.eta
+            if (constant := layout.row_level.constant) is not None:
+                eta[: layout.split] += median * constant
+        return eta
+
+    @cached_property
+    def _of_effects(self) -> Layout:
+        """Level 2 as a cross-section, with a row for each subject and each of `_RANKS`."""
+        layout, count = self._layout, len(self._layout.sizes)
+        level = layout.effect_levels[0].take(np.repeat(np.arange(count), len(_RANKS)))
+        starts, slopes = np.arange(count + 1) * len(_RANKS), np.empty((0, count * len(_RANKS)))
+        return Layout(
+            level, (), starts, layout.subject_weights, False, slopes, None, layout.clusters
+        )
+
+    def _added_parts(self, twins: Array) -> Array:
+        """Return by subject the part of its effect that the added columns give."""
+        spec, sample = self.twin.spec, self.twin.sample
+        count, level = len(self.setup.spec.row_level.design.names), spec.row_level
+        theta = level.matrix(self.twin.prepared.params(twins)[spec.param_slice(level)])
+        first_rows = np.unique(sample.subjects, return_index=True)[1]
+        return sample.x[first_rows, count:] @ theta[count:].sum(axis=1)
+
+    def _in_shifts(self, twins: Array) -> Array:
+        """Return each subject's influence on level 1's constant and traits, by its added part.
+
+        Those parts are residuals from a regression on them, whose error their coefficients take.
+        """
+        layout, level = self._layout, self._layout.row_level
+        within = Within.of(layout, np.zeros(layout.starts[-1]))
+        shifts = within.absorbed(level.shifts)
+        traits = within.means[:, 0, :-1] @ shifts
+        weighted = layout.subject_weights[:, None] * traits
+        added = self._added_parts(twins) / self.setup.prepared.start.unit
+        moves = (weighted * added[:, None]) @ np.linalg.pinv(traits.T @ weighted)
+        to_eta = np.reshape([level.shift(slope) for slope in shifts.T], (-1, layout.split))
+        return moves @ to_eta
+
+    def _whole_effects(self, twins: Array) -> tuple[Objective, Solution, float]:
+        """Fit level 2 to the twin's effects with their added parts, less their median."""
+        spec, sample, own = self.twin.spec, self.twin.sample, self.setup.prepared
+        level = spec.levels[1]
+        phi = level.matrix(self.twin.prepared.params(twins)[spec.param_slice(level)])
+        effects = self._added_parts(twins)[:, None] + sample.z @ phi @ level.basis(_RANKS).T
+        effects = effects.ravel() / own.start.unit
+        # The middle fifth gives a median that is smooth in the parameters.
+        weights = self._of_effects.row_level.weights
+        middle = weighted_quantiles(effects, weights, np.linspace(0.4, 0.6, 9)).mean()
+        median = 0.0 if self._layout.row_level.constant is None else float(middle)
+        objective = Objective(Problem(effects - median, self._of_effects))
+        start = own.start.eta[self._layout.split :]
+        return objective, newton(objective, start, np.empty((1, 0))), median
+
+
+class DynamicHooks(Hooks):
+    """A lag of the response is simulated forwards, and has a persistence to report."""
+
+    simulation, notes = staticmethod(correct_forwards), staticmethod(on_dynamics)
+
+    def applies(self, spec: Specification) -> bool:
+        return bool(spec.dynamic)
+
+    def facts(self, spec: Specification, fit: Fit) -> Iterator[tuple[str, str]]:
+        if spec.lag_columns:
+            found = Persistence.of(spec, fit)
+            yield f"{found.name.capitalize()}:", f"{found.value:.3f} ({found.error:.3f})"

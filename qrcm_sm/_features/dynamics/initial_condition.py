@@ -1,0 +1,80 @@
+"""The model from which a dynamic panel is simulated.
+
+A subject's first response holds its effect, so the two are related. A simulation that starts from
+that response has to draw the effect given it. So whatever the user's model lacks of this is added:
+a level 2, and a constant for the first response and for each subject mean.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._basis.basis import build_basis
+from ..._formula.design import INTERCEPT, Design
+from ..._messages import InputError
+from ..._solver.covariates import independent_columns
+from ..._spec.level import build_levels
+from ..._spec.setup import Setup
+from ..._spec.within import SubjectMeans, period_columns
+from ..._types import Array
+
+# A mean is left out unless there are so many subjects to each.
+_SUBJECTS_PER_MEAN = 4
+
+
+def with_initial_condition(setup: Setup) -> Setup:
+    """Return the model itself if it lacks nothing, and otherwise a larger one."""
+    spec, sample = setup.spec, setup.sample
+    if not spec.panel or (not (added := _lacking(setup)).size and spec.penalised):
+        return setup
+    level, count = spec.row_level, added.shape[1]
+    basis = level.basis
+    if basis.varies.all():
+        basis = basis.joined(replace(build_basis(["1"], 1, {})[0], names=("a constant",)))
+    mask = np.pad(level.mask, ((0, count), (0, len(basis.names) - len(level.basis.names))))
+    mask[len(level.mask) :, np.argmin(basis.varies)] = True
+    names = tuple(f"part {j + 1} of the effect" for j in range(count))
+    design = level.design
+    design = replace(
+        design, names=design.names + names, terms=design.terms + names, added=design.added + count
+    )
+    spec = replace(spec, row_level=replace(level, design=design, basis=basis, mask=mask))
+    sample = replace(sample, x=np.hstack([sample.x, added[sample.subjects]]))
+    if spec.unpenalised:
+        ones = Design((INTERCEPT,), (INTERCEPT,))
+        spec = replace(spec, effect_levels=tuple(build_levels(2, ones, "qnorm(v)", None, {})))
+        sample = replace(sample, z=np.ones((spec.n_groups, 1)))
+    return Setup.of(spec, sample)
+
+
+def _lacking(setup: Setup) -> Array:
+    """Return by subject the columns to add, each less its regression on those that there are."""
+    spec, sample, layout = setup.spec, setup.sample, setup.prepared.problem.layout
+    level, means = spec.row_level, SubjectMeans.of(spec, sample)
+    assert spec.lags is not None
+    initial, ones = list(spec.lags.initial), np.ones((spec.n_groups, 1))
+    if spec.n_groups < 2 * len(initial) + 4:
+        raise InputError(
+            f"{spec.n_groups} subjects are too few to learn how their effects are related to their "
+            "first responses, which simulating a dynamic panel needs."
+        )
+    shifting = (level.mask & ~level.basis.varies).any(axis=1) & ~means.varies
+    known = [means.scaled[:, shifting], *(one.x @ one.shifts for one in layout.effect_levels)]
+    has_constant = any(one.constant is not None for one in layout.levels)
+    have, root = np.hstack([*known, ones * has_constant]), np.sqrt(layout.subject_weights)[:, None]
+
+    def new_part(wanted: Array) -> Array:
+        left = wanted - have @ np.linalg.lstsq(have * root, wanted * root, 1e-9)[0]
+        left = left[:, np.sqrt((left**2).mean(axis=0)) > 1e-7]
+        return left[:, independent_columns(left)]
+
+    if spec.penalised and not new_part(means.scaled[:, initial]).size:
+        # The model has the first responses, so the user has said what the effects are related to.
+        return ones[:, :0]
+    periods = period_columns(level.design, sample)
+    kinds = (~means.varies, means.outside & ~periods, means.outside & periods)
+    wanted = means.scaled[:, [*initial, *np.concatenate([np.flatnonzero(one) for one in kinds])]]
+    found = new_part(np.hstack([ones * spec.unpenalised, wanted]))
+    return found[:, : max(len(initial) + 1, spec.n_groups // _SUBJECTS_PER_MEAN)]

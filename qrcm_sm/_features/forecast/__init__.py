@@ -1,0 +1,1 @@
+"""New rows given their subjects' histories, with fan charts and growth charts."""

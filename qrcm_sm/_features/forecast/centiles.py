@@ -1,0 +1,235 @@
+"""The numbers of a growth chart: marginal quantiles along one variable, and a subject's fan."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._data.columns import Columns
+from ..._data.keys import find_labels
+from ..._data.labels import labelled_codes
+from ..._data.values import plain
+from ..._fitted.analysis import Analysis
+from ..._formula.factor import shown_as_it_is
+from ..._messages import InputError, check_choice, listing, refuse, show, suggestion
+from ..._predict.distributions.rank_distribution import rank_distribution
+from ..._predict.predictor import Predictor, check_quantiles, request_for
+from ..._predict.rows.new_rows import as_rows, fitted_rows, new_rows
+from ..._predict.rows.request import NEW_SUBJECT, Given, NewRows
+from ..._predict.rows.subject_means import holding, means_of
+from ..._predict.rows.variables import used_frame
+from ..._types import Array, Mask, Quantiles
+from .forecaster import Forecaster
+from .history import Histories, read_histories
+
+_POINTS, _MOST_PANELS, _MOST_ROWS = 60, 12, 50_000
+
+
+@dataclass(frozen=True)
+class Facet:
+    """The curves for one value of ``by``."""
+
+    value: Any
+    rows: Mask
+    grid: pd.Series
+    curves: Array
+    below: Array
+    held: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """One subject's rows, and its forecast onward from the last."""
+
+    label: Any
+    value: Any
+    """Its value of ``by``."""
+    x: pd.Series
+    y: Array
+    grid: pd.Series
+    fan: Array
+
+
+@dataclass(frozen=True)
+class Chart:
+    """The fitted rows, and the quantiles to draw over them."""
+
+    analysis: Analysis
+    frame: pd.DataFrame
+    """The variables that the covariates are made from."""
+    x: str
+    q: Array
+    by: str | None
+    at: Mapping[str, Any]
+    overall: bool
+    """Whether the other variables are held at the typical values of all the rows."""
+
+    @classmethod
+    def of(cls, analysis: Analysis, x: str, q: Quantiles, by: str | None, at: Any) -> Chart:
+        """Check what is asked for."""
+        cure = "A chart has no one category to draw. Use predict on rows that name theirs."
+        refuse(analysis.spec.why_not_absorbed("plot_centiles"), cure)
+        if isinstance(at, str):
+            check_choice("at", at, ("overall",))
+            at = {...: at}
+        at = dict(at or {})
+        check_choice("at[...]", others := at.pop(..., None), (None, "overall"))
+        spec, index = analysis.spec, analysis.setup.sample.index
+        request_for(spec, "marginal")
+        if (frame := used_frame(analysis.setup)) is None:
+            raise InputError("This saved fit lacks the columns of its data. Fit it again.")
+        for factor in (factor for factor in spec.factors if factor.has_lags):
+            raise InputError(
+                f"{show(factor.label)} looks at other rows, so it has no curve. Refit without it, "
+                "or for a subject's fan chart use plot_forecast."
+            )
+        used = [name for factor in spec.factors for name in factor.expression.variables]
+        names = list(dict.fromkeys(used if spec.formula else frame))
+        for name in (x, *at, *([] if by is None else [by])):
+            if not isinstance(name, str) or name not in names:
+                raise InputError(
+                    f"{show(name)} is no variable of the model.{suggestion(name, names)} "
+                    f"Use {listing(names, 20)}."
+                )
+        columns = {name: plain(frame[name]).array for name in names}
+        if columns[x].dtype.kind not in "iufM":
+            raise InputError(f"x must hold numbers or dates, and {x!r} does not. Pass it as by.")
+        return cls(
+            analysis,
+            pd.DataFrame(columns, index),
+            x,
+            np.unique(check_quantiles(q)),
+            by,
+            at,
+            bool(others),
+        )
+
+    def _is_categorical(self, name: str) -> bool:
+        return any(shown_as_it_is(factor) == name for factor in self.analysis.spec.factors)
+
+    def _grid(self, lo: Any, hi: Any, points: int) -> pd.Series:
+        """Return even values of x; or those in the data, if the formula makes it a category."""
+        column = self.frame[self.x]
+        if self._is_categorical(self.x):
+            return column[column.between(lo, hi)].drop_duplicates().sort_values(ignore_index=True)
+        return pd.Series([*(lo + (hi - lo) * t for t in np.arange(points) / points), hi])
+
+    def _along(self, grid: pd.Series, held: Mapping[str, Any]) -> pd.DataFrame:
+        return pd.DataFrame({**{n: [value] * len(grid) for n, value in held.items()}, self.x: grid})
+
+    def _predictor(self, rows: NewRows) -> Predictor:
+        spec = self.analysis.spec
+        return Predictor(spec, self.analysis.fit, rows, request_for(spec, "marginal"))
+
+    def panels(self) -> list[Facet]:
+        """Return the curves for each value of ``by``."""
+        spec, sample, frame = self.analysis.spec, self.analysis.setup.sample, self.frame
+        codes, values = np.zeros(len(frame), np.intp), [None]
+        if self.by is not None:
+            codes, values = labelled_codes(frame[self.by])
+        if len(values) > _MOST_PANELS:
+            raise InputError(
+                f"by={self.by!r} has {len(values):,} values, and the limit is {_MOST_PANELS} "
+                "panels. Draw one value with at=."
+            )
+        request, found = request_for(spec, "marginal"), []
+        fitted = fitted_rows(spec, sample, request)
+        for code, value in enumerate(values):
+            rows = codes == code
+            among = frame if self.overall else frame[rows]
+            held = {n: self._typical(n, c) for n, c in among.items() if n != self.x}
+            held |= {**self.at, **({} if self.by is None else {self.by: value})}
+            grid = self._grid(frame[self.x][rows].min(), frame[self.x][rows].max(), _POINTS)
+            given = Given(self._along(grid, held), groups=np.full(len(grid), NEW_SUBJECT))
+            shares = np.where(rows | self.overall, sample.weights, 0)
+            typical = shares @ means_of(spec, fitted) / shares.sum()
+            new = holding(spec, new_rows(spec, given, request), typical)
+            grid, curves = grid[new.keep], self._predictor(new).quantiles(self.q, rearrange=True)
+            if not new.count:
+                raise InputError(f"The formula has no value at {held}. Choose others with at=.")
+            some = rows & (np.cumsum(rows) % (1 + rows.sum() // _MOST_ROWS) == 0)
+            below = self._shares_below(fitted.take(some), sample.weights[some])
+            shown = {
+                n: v
+                for n, v in held.items()
+                if n != self.by and (n in self.at or frame[n].nunique() > 1)
+            }
+            found.append(Facet(value, rows, grid, curves, below, shown))
+        return found
+
+    def _shares_below(self, rows: NewRows, weights: Array) -> Array:
+        """Return the share of some fitted rows below each quantile, allowing for censoring."""
+        assert rows.y is not None
+        cdf = self._predictor(rows).cdf_and_pdf
+        if rows.limits is None:
+            return np.average(cdf(rows.y)[:, :1] < self.q, 0, weights)
+        ranks = [
+            np.where(
+                np.isfinite(limit),
+                cdf(rows.y + np.nan_to_num(limit, posinf=0, neginf=0))[:, 0],
+                limit > 0,
+            )
+            for limit in rows.limits.T
+        ]
+        return np.interp(self.q, *rank_distribution(np.array(ranks), weights), np.nan, np.nan)
+
+    def _typical(self, name: str, column: pd.Series) -> Any:
+        if column.dtype.kind in "iufM" and not self._is_categorical(name):
+            return column.dropna().sort_values().iloc[(column.count() - 1) // 2]
+        return column.mode().iloc[0]
+
+    def path(self, subject: Any, history: Any, until: Any) -> Trajectory:
+        """Return a subject's rows, from the fitted ones or from `history`, and its forecast."""
+        spec, sample, fit = self.analysis.spec, self.analysis.setup.sample, self.analysis.fit
+        request = replace(request_for(spec, "forecast"), timed=fit.dependence.serial is not None)
+        if history is None:
+            frame, seen = self.frame, fitted_rows(spec, sample, replace(request, y=...))
+        else:
+            columns = Columns(as_rows(history, spec.factors))
+            frame = pd.DataFrame({name: plain(columns[name]).array for name in self.frame})
+            seen = read_histories(self.analysis.setup, Given(history), history, request).seen
+        if subject is None and len(set(seen.subjects)) != 1:
+            raise InputError("history must hold one subject's complete rows, or subject name one.")
+        own = seen.keep.copy()
+        if subject is not None and seen.labels is not None:
+            own[own] = seen.subjects == find_labels(pd.Series([subject]), seen.labels, "subject")
+        seen, frame = seen.take(own), frame[own].reset_index(drop=True)
+        order = np.argsort(frame[self.x].to_numpy(), kind="stable")
+        last, x = frame.iloc[order[-1]], self.frame[self.x]
+        start = frame[self.x].iloc[order[-1]]
+        end = max(x.max(), start + (x.max() - x.min()) / 5) if until is None else until
+        grid = self._grid(start, pd.Timestamp(end) if x.dtype.kind == "M" else end, 30)
+        if grid.empty or grid.iloc[-1] < start:
+            raise InputError(f"until must lie beyond the subject's last {self.x!r}, {show(start)}.")
+        assert seen.labels is not None and seen.y is not None
+        groups = pd.Series([seen.labels[seen.subjects[0]]] * len(grid))
+        given = Given(self._along(grid, dict(last)), groups=groups)
+        new = new_rows(spec, given, replace(request, timed=False))
+        new = holding(spec, new, means_of(spec, seen)[0])
+        times = np.arange(float(seen.count)) if seen.time is None else seen.time
+        ahead = times[order[-1]] + self._pace() * self._scaled(grid - start)
+        new = replace(new, codes=np.zeros(new.count, np.intp), time=ahead)
+        pair = Histories(new, replace(seen, codes=np.zeros(seen.count, np.intp), time=times))
+        fan = Forecaster(Predictor(spec, fit, new, request), pair).quantiles(self.q)
+        value = None if self.by is None else last[self.by]
+        return Trajectory(subject, value, frame[self.x].iloc[order], seen.y[order], grid, fan)
+
+    def _scaled(self, distances: pd.Series) -> Array:
+        x = self.frame[self.x]
+        return (distances / (x.max() - x.min())).to_numpy(float)
+
+    def _pace(self) -> float:
+        """Return the time that passes, in median gaps, while x crosses its range."""
+        sample, x = self.analysis.setup.sample, self.frame[self.x]
+        moves = np.diff(self._scaled(x - x.min())[sample.order])
+        forward = np.isfinite(sample.gaps[1:]) & (sample.gaps[1:] > 0)
+        if not (moves[forward] > 0).mean() > 0.9:
+            raise InputError(
+                f"{self.x!r} does not rise with a subject's time, so a forecast along it has no "
+                "meaning. Leave out subject and history."
+            )
+        return float(1 / np.median(moves[forward] / sample.gaps[1:][forward]))

@@ -1,0 +1,81 @@
+"""``get_margeff(which="population")``: each variable's effect on the quantiles of all rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._fit.covariance.factored import Covariance
+from ..._fitted.analysis import Analysis
+from ..._messages import InputError
+from ..._predict.rows.request import NewRows, Request
+from ..._types import Array, Indices
+from ..population import Clusters, Linearised, Members, Population, joint_covariance
+from .changes import Change
+
+
+@dataclass(frozen=True)
+class PopulationEffects:
+    """The rows that a fit's effects are of."""
+
+    analysis: Analysis
+    request: Request
+    members: Members
+    numbers: Indices
+    clusters: Clusters
+
+    @classmethod
+    def of(cls, analysis: Analysis, request: Request, exog: Any) -> PopulationEffects:
+        """Take the fitted rows, or the user's."""
+        numbers = (clusters := Clusters()).of_fit(analysis)
+        members = Members.fitted(analysis, request, numbers)
+        if exog is not None:
+            members = Members.read(analysis, request, exog, members, clusters)
+        return cls(analysis, request, members, numbers, clusters)
+
+    def _at(self, change: Change, step: float) -> NewRows:
+        rows = self.members.rows
+        offset = rows.offset if change.start_offset is None else change.start_offset
+        return replace(
+            rows,
+            designs={key: x + step * change.move[key] for key, x in change.start.items()},
+            offset=step * change.offset + (0 if offset is None else offset),
+        )
+
+    def _of_group(self, changes: Sequence[Change], chosen: Array, q: Array) -> list[Linearised]:
+        found: dict[int, Linearised] = {}
+        slopes: dict[bytes, tuple[Population, list[int]]] = {}
+        for place, change in enumerate(changes):
+            if not len(rows := self.members.some(chosen & change.known)):
+                raise InputError(
+                    f"One group of by has no row in which the effect of {change.label!r} is known. "
+                    "Leave that group out of exog."
+                )
+            own = Population(self.analysis, self.request, self.members, rows, q, self.numbers)
+            if change.spread is None:
+                found[place] = own.quantiles(self._at(change, 1)) - own.quantiles(
+                    self._at(change, 0)
+                )
+            else:
+                # Slopes on the same rows share one pass over them.
+                slopes.setdefault(change.known.tobytes(), (own, []))[1].append(place)
+        for own, places in slopes.values():
+            paths = [partial(self._at, changes[place]) for place in places]
+            spreads = [changes[place].spread or 1.0 for place in places]
+            found |= zip(places, own.slopes(paths, spreads), strict=True)
+        return [found[place] for place in range(len(changes))]
+
+    def effects(
+        self, changes: Sequence[Change], codes: Array, q: Array
+    ) -> tuple[Array, Covariance]:
+        """Return the effects by change, group of rows and quantile, and their covariance."""
+        by_group = [self._of_group(changes, codes == code, q) for code in range(codes.max() + 1)]
+        found = [one for own in zip(*by_group, strict=True) for one in own]
+        cov = joint_covariance(found, [(self.analysis, self.numbers)], self.clusters.count)
+        shape = len(changes), len(by_group), len(q)
+        values = np.reshape([one.values for one in found], shape)
+        return values, replace(cov, root=cov.root.reshape(*shape, -1))

@@ -1,0 +1,16 @@
+"""Quantiles over all rows: counterfactuals and decompositions."""
+
+from .comparisons import on_population
+from .influences import Linearised, joint_covariance
+from .members import Clusters, Members, population_request
+from .quantiles import Population
+
+__all__ = [
+    "Clusters",
+    "Linearised",
+    "Members",
+    "Population",
+    "joint_covariance",
+    "on_population",
+    "population_request",
+]

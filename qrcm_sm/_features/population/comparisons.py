@@ -1,0 +1,206 @@
+"""Counterfactuals and decompositions: the quantiles of two or three populations, and their gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from ..._fitted.analysis import Analysis
+from ..._messages import InputError, listing, warn
+from ..._predict.rows.estimable import estimable
+from ..._predict.rows.new_rows import new_rows
+from ..._predict.rows.request import Given, Request
+from ..._predict.rows.subject_means import holding
+from ..._report.estimates import Estimates
+from ..._solver.arrays import sum_by_code, weighted_quantiles
+from ..._solver.threads import serial_blas
+from ..._types import Array, Indices
+from .influences import Linearised, joint_covariance
+from .members import Clusters, Members, cluster_labels, population_request
+from .pairing import same_subjects
+from .quantiles import Population
+
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+# Two samples from one distribution have about 2 / n of their rows outside each other's range.
+_OUTSIDE, _BY_CHANCE = 0.02, 6
+
+
+def _quantiles(
+    analysis: Analysis, request: Request, members: Members, q: Array, numbers: Indices, fit: int = 0
+) -> Linearised:
+    chosen = members.some(np.ones(members.rows.count, bool))
+    return Population(analysis, request, members, chosen, q, numbers, fit).quantiles()
+
+
+def _gathered(
+    parts: Mapping[str, Linearised], q: Array, fits: Sequence[tuple[Analysis, Indices]], count: int
+) -> Estimates:
+    cov = joint_covariance([*parts.values()], fits, count)
+    cov = replace(cov, root=cov.root.reshape(len(parts), 1, len(q), -1))
+    values = np.array([[one.values] for one in parts.values()])
+    return Estimates([*parts], pd.DataFrame(index=range(1)), q, values, cov, 0, [])
+
+
+def _sample_quantiles(analysis: Analysis, q: Array) -> Array | None:
+    """Return the weighted quantiles of the fitted responses, unless some are censored."""
+    if analysis.spec.censored:
+        return None
+    return weighted_quantiles(analysis.setup.sample.y, analysis.setup.sample.weights, q)
+
+
+def _outside(analysis: Analysis, base: Members, other: Members) -> str | None:
+    """Name the covariates in which many rows of `other` lie beyond the fitted ones, with shares."""
+    spec, found = analysis.spec, []
+    for level in spec.levels[:2]:
+        fitted, new = (one.rows.designs[level.number] for one in (base, other))
+        for name, own, column in zip(level.design.own_names, fitted.T, new.T, strict=False):
+            lo, hi = own.min(), own.max()
+            beyond = np.abs(column - (lo + hi) / 2) > (hi - lo) / 2 + 1e-9 * max(hi - lo, abs(hi))
+            share = other.weights @ beyond / other.weights.sum()
+            if share > _OUTSIDE + _BY_CHANCE / spec.n_independent * (lo < hi):
+                found.append(f"{name!r} in {share:.0%}")
+    return ", ".join(found[:6]) or None
+
+
+def on_population(*fits: Analysis) -> Iterator[str]:
+    """Yield what a reader must know of any population quantile of these fits."""
+    if any(one.spec.censored for one in fits):
+        yield "These are quantiles of the response as it would be without censoring."
+    if any(one.spec.dynamic for one in fits):
+        yield "The lags of the response are taken as given, so this describes the same period."
+
+
+@serial_blas()
+def counterfactual(analysis: Analysis, exog: Any, q: Array, baseline: Any) -> Estimates:
+    """Work out what ``counterfactual`` reports."""
+    request, clusters = population_request(analysis.spec, "counterfactual"), Clusters()
+    if exog is None:
+        raise InputError("counterfactual needs the changed rows, as in data.assign(union=1).")
+    numbers, notes = clusters.of_fit(analysis), list(on_population(analysis))
+    base = Members.fitted(analysis, request, numbers)
+    both = [
+        base if rows is None else Members.read(analysis, request, rows, base, clusters)
+        for rows in (baseline, exog)
+    ]
+    for name, one in zip(("baseline", "exog"), both, strict=True):
+        if one is base:
+            continue
+        if outside := _outside(analysis, base, one):
+            notes.append(
+                f"The fit is extrapolated where {name} lies outside the fitted range: {outside} of "
+                "its rows."
+            )
+        if lost := len(one.rows.keep) - one.rows.count:
+            notes.append(
+                f"{lost:,} rows of {name} are left out, being incomplete or not among those fitted."
+            )
+    if analysis.spec.within or analysis.spec.unpenalised:
+        kept = "effect" if analysis.spec.unpenalised else "means"
+        notes.append(
+            f"A row with the label of a fitted subject is that subject's, and keeps its {kept}."
+        )
+    before, after = (_quantiles(analysis, request, one, q, numbers) for one in both)
+    parts = {"baseline": before, "counterfactual": after, "difference": after - before}
+    found = _gathered(parts, q, [(analysis, numbers)], clusters.count)
+    observed = _sample_quantiles(analysis, q) if baseline is None else None
+    return replace(found, rows=both[1].rows.count, notes=notes, observed=observed)
+
+
+def _under(a: Analysis, request: Request, b: Analysis, own: Members) -> Members:
+    """Return b's rows as the model a reads them."""
+    sample, spec = b.setup.sample, b.spec
+    groups = None
+    if spec.group_labels is not None:
+        groups = spec.group_labels.to_flat_index()[sample.subjects].array
+    if a.spec.formula is None or spec.formula is None:
+        names = [[level.design.names for level in one.spec.levels] for one in (a, b)]
+        if names[0] != names[1] or a.spec.free_effects or a.spec.slopes:
+            raise InputError(
+                "decompose takes models from arrays only if they have the same columns, and "
+                "neither fixed effects nor random slopes. Fit both from one formula."
+            )
+        return replace(own, rows=estimable(a.spec, own.rows, request))
+    # Only fixed effects need b's subjects to be a's. Otherwise each brings its own means and lags.
+    factors = {factor.label: factor for factor in spec.factors}
+    reader = a.spec.with_factors(lambda factor: factor.of_subjects_in(factors.get(factor.label)))
+    try:
+        frame, reader = sample.with_record, a.spec if a.spec.unpenalised else reader
+        rows = new_rows(reader, Given(frame, groups=groups if a.spec.panel else None), request)
+    except InputError as error:
+        raise InputError(
+            "decompose puts the rows of res_b into the model of res_a, so that needs their "
+            "variables, and with fixed effects it must have fitted their subjects and categories. "
+            f"{error}"
+        ) from None
+    if not rows.keep.all():
+        raise InputError(
+            f"The model of res_a cannot read {(~rows.keep).sum():,} rows of res_b, since a lag "
+            "needs rows that res_b dropped. Make the lag a column of the data, and fit both again."
+        )
+    if a.spec.unpenalised and groups is not None and not same_subjects(a.setup, b.setup):
+        raise InputError(
+            "With cv=None, decompose gives each subject of res_b the effect that its label has in "
+            "res_a. But subjects with one label are no more alike than chance would make them, so "
+            "they may be different ones. Fit both models with a basis cv."
+        )
+    if a.spec.within and a.spec.penalised and groups is not None:
+        x = rows.designs[1][:, list(a.spec.within.columns)] * sample.weights[:, None]
+        totals = np.bincount(sample.subjects, sample.weights)
+        means = sum_by_code(x, sample.subjects, len(totals)) / totals[:, None]
+        rows = holding(a.spec, rows, means[sample.subjects])
+    return replace(own, rows=rows)
+
+
+def _on_overlap(a: Analysis, b: Analysis, shared: int) -> str:
+    labels = [cluster_labels(one) for one in (a, b)]
+    if labels[0] is None or labels[1] is None:
+        return (
+            "The two samples are taken to be independent. If they share subjects, give both models "
+            "groups=."
+        )
+    if labels[0].names != labels[1].names and None not in (*labels[0].names, *labels[1].names):
+        warn(
+            f"res_a is clustered by {listing(labels[0].names)} and res_b by "
+            f"{listing(labels[1].names)}, and clusters are matched by their labels. If the samples "
+            "overlap, cluster both by the same column.",
+            SpecificationWarning,
+        )
+    return (
+        f"The two samples have {shared:,} labels of clusters in common. The standard errors allow "
+        "for those being the same clusters, and do not need them to be."
+    )
+
+
+@serial_blas()
+def decomposition(a: Analysis, b: Analysis, q: Array) -> Estimates:
+    """Work out what ``decompose`` reports."""
+    clusters, requests = Clusters(), [population_request(one.spec, "decompose") for one in (a, b)]
+    fits = [(one, clusters.of_fit(one)) for one in (a, b)]
+    first, second = (Members.fitted(one, r, n) for (one, n), r in zip(fits, requests, strict=True))
+    mixed = _under(a, requests[0], b, second)
+    shared = sum(len(numbers) for _, numbers in fits) - clusters.count
+    notes = [*on_population(a, b), _on_overlap(a, b, shared)]
+    if len(responses := dict.fromkeys(one.spec.response.label for one in (a, b))) > 1:
+        notes.append(
+            f"The two fits have different responses, {listing(responses)}. Their quantiles can be "
+            "compared only if both measure one thing in one unit."
+        )
+        warn(notes[-1], SpecificationWarning)
+    if outside := _outside(a, first, mixed):
+        notes.append(
+            f"The covariates of res_b lie outside the range of those of res_a: {outside} of its "
+            "rows. Composition and structure then extrapolate the fit res_a; the total does not."
+        )
+        warn(notes[-1], SpecificationWarning)
+    start, middle = (_quantiles(a, requests[0], one, q, fits[0][1]) for one in (first, mixed))
+    end = _quantiles(b, requests[1], second, q, fits[1][1], fit=1)
+    parts = {"total": end - start, "composition": middle - start, "structure": end - middle}
+    before, after = (_sample_quantiles(one, q) for one in (a, b))
+    observed = None if before is None or after is None else after - before
+    found = _gathered(parts, q, fits, clusters.count)
+    return replace(found, rows=second.rows.count, notes=notes, observed=observed)

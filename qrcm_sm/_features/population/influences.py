@@ -1,0 +1,123 @@
+"""Population quantiles with their influences: through the parameters, and through the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..._fit.covariance.factored import Covariance
+from ..._fit.covariance.influence import influence
+from ..._fitted.analysis import Analysis
+from ..._predict.distributions.fitted import blocks
+from ..._solver.absorbing import objective_for
+from ..._solver.arrays import sum_by_code
+from ..._solver.threads import added_up, thread_count
+from ..._types import Array, Indices
+from ..checks import free_point
+
+
+@dataclass(frozen=True)
+class ClusterTerms:
+    """Some clusters' numbers, in increasing order, and their influence on some quantities."""
+
+    clusters: Indices
+    values: Array
+    scale: Array | float = 1.0
+    """Multiplies `values`; a matrix takes them to other quantities."""
+
+    @classmethod
+    def summed(cls, clusters: Indices, values: Array) -> ClusterTerms:
+        """Add up the rows of each cluster."""
+        if (steps := np.diff(clusters, prepend=-1)).min() > 0:
+            return cls(clusters, values)
+        if steps.min() == 0:
+            starts = np.flatnonzero(steps)
+            return cls(clusters[starts], np.add.reduceat(values.T, starts, axis=1).T)
+        codes, numbers = pd.factorize(clusters, sort=True)
+        return cls(numbers, sum_by_code(np.ascontiguousarray(values), codes, len(numbers)))
+
+    def add_to(self, out: Array, first: int) -> None:
+        """Add the influences to the rows of `out`, which are the clusters from `first` on."""
+        own = slice(*np.searchsorted(self.clusters, [first, first + len(out)]))
+        whole = own.stop - own.start == len(out)
+        out[slice(None) if whole else self.clusters[own] - first] += (
+            np.dot(self.values[own], self.scale)
+            if np.ndim(self.scale)
+            else self.values[own] * self.scale
+        )
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """One quantity at each quantile."""
+
+    values: Array
+    gradients: Mapping[int, Array]
+    """By the number of a fit, the derivative in its parameters."""
+    terms: tuple[ClusterTerms, ...]
+    """The clusters' influence other than through those."""
+
+    def __sub__(self, other: Linearised) -> Linearised:
+        fits = {*self.gradients, *other.gradients}
+        gradients = {
+            n: np.subtract(self.gradients.get(n, 0), other.gradients.get(n, 0)) for n in fits
+        }
+        negated = tuple(replace(one, scale=-one.scale) for one in other.terms)
+        return Linearised(self.values - other.values, gradients, self.terms + negated)
+
+
+def _in_parameters(
+    analysis: Analysis, numbers: Indices, gradient: Array
+) -> tuple[ClusterTerms, Array]:
+    """Return the clusters' influences through a fit's parameters, and a root of what they miss.
+
+    Only the uncorrected fit's influences are known. They are turned as little as possible so that
+    their squares add up to the fit's own covariance, of whatever type and correction.
+    """
+    prepared, fit, point = analysis.setup.prepared, analysis.fit, free_point(analysis)
+    layout, cov = prepared.problem.layout, fit.dependence.beside(fit.cov)
+    psi = point.absorbed.psi if point.absorbed else None
+    objective = objective_for(replace(prepared.problem, psi=psi), thread_count(None))
+    found = influence(objective, point, by_subject=True)
+    assert found.gradients is not None
+    plain, root = layout.sum_by_cluster(found.gradients), cov.root[:, cov.signs > 0]
+    if not (np.isfinite(root).all() and np.isfinite(found.bread).all()):
+        return ClusterTerms(numbers[:0], np.empty((0, len(gradient)))), gradient @ root
+    turned = found.bread @ (prepared.triangle @ root[: len(fit.params)] / fit.unit)
+    sizes, axes = np.linalg.eigh(turned.T @ (plain.T @ plain) @ turned)
+    known, target = sizes > 1e-13 * sizes[-1], gradient @ root @ axes
+    scale = turned @ (axes[:, known] / np.sqrt(sizes[known])) @ target[:, known].T
+    order = slice(None) if (np.diff(numbers) > 0).all() else np.argsort(numbers)
+    return ClusterTerms(numbers[order], plain[order], scale), target[:, ~known]
+
+
+def joint_covariance(
+    estimates: Sequence[Linearised], fits: Sequence[tuple[Analysis, Indices]], count: int
+) -> Covariance:
+    """Return that of all the estimates. A fit comes with its clusters' numbers, below `count`."""
+    size = len(estimates[0].values)
+    total, unknown = np.zeros((len(estimates) * size,) * 2), []
+    shared: list[ClusterTerms] = []
+    for place, (analysis, numbers) in enumerate(fits):
+        cov = analysis.fit.dependence.beside(analysis.fit.cov)
+        none = np.zeros((size, len(cov.root)))
+        gradient = np.concatenate([one.gradients.get(place, none) for one in estimates])
+        terms, rest = _in_parameters(analysis, numbers, gradient)
+        total, shared = total + rest @ rest.T, [*shared, terms]
+        unknown.append(gradient @ cov.root[:, cov.signs == 0])
+
+    def squares(block: slice) -> list[Array]:
+        out = np.zeros((min(block.stop, count) - block.start, len(total)))
+        for terms in shared:
+            terms.add_to(out, block.start)
+        for place, one in enumerate(estimates):
+            for terms in one.terms:
+                terms.add_to(out[:, place * size : (place + 1) * size], block.start)
+        return [out.T @ out]
+
+    total += added_up(squares, list(blocks(count, 4096)), thread_count(None))[0]
+    found = replace(Covariance.of(total), df=min(analysis.fit.cov.df for analysis, _ in fits))
+    return replace(found, signs=np.abs(found.signs)).unknown_along(np.hstack(unknown))

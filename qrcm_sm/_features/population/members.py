@@ -1,0 +1,176 @@
+"""The rows that make up a population, with their weights and the clusters that they came in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from ..._data.columns import Columns
+from ..._data.values import as_numbers, factorize, is_missing, take
+from ..._fitted.analysis import Analysis
+from ..._messages import InputError, listing, refuse, warn
+from ..._predict.predictor import request_for
+from ..._predict.rows.new_rows import as_rows, fitted_rows, new_rows
+from ..._predict.rows.request import Given, NewRows, Request
+from ..._spec.specification import Specification
+from ..._types import Array, Indices, Mask
+from .pairing import Pairing, paired_rows
+
+
+def why_no_population(spec: Specification, what: str = "This") -> str | None:
+    """Say why a model has no population quantiles."""
+    if spec.dynamic and spec.panel:
+        return (
+            f"{what} does not take a lag of the response beside subject effects, since the lag "
+            "holds the effect too. Use get_margeff(horizon=), or fit without the lag."
+        )
+    if spec.ways:
+        return (
+            f"{what} needs clusters that hold whole groups, and those of cov_kwds cut across "
+            "groups or each other. Fit with one way of clustering."
+        )
+    return None
+
+
+def population_request(spec: Specification, what: str) -> Request:
+    """Return what a population needs from its rows, refusing a model that has no such."""
+    refuse(why_no_population(spec, what))
+    return replace(request_for(spec, spec.kind.simulated), every_row=True)
+
+
+@dataclass
+class Clusters:
+    """Numbers the clusters of some fits and tables, so that one label has one number."""
+
+    count: int = 0
+    labels: pd.Index = field(default_factory=lambda: pd.Index([], dtype=object))
+    numbers: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+
+    def fresh(self, count: int) -> Indices:
+        """Return the numbers of so many clusters that have no label."""
+        self.count += count
+        return np.arange(self.count - count, self.count)
+
+    def named(self, labels: pd.Index) -> Indices:
+        """Return the numbers of some distinct labels."""
+        labels = labels.to_flat_index()
+        if not len(self.labels):
+            self.labels, self.numbers = labels, self.fresh(len(labels))
+        places = self.labels.get_indexer(labels)
+        if (new := places < 0).any():
+            places[new] = len(self.labels) + np.arange(new.sum())
+            self.labels = self.labels.astype(object).append(labels[new].astype(object))
+            self.numbers = np.append(self.numbers, self.fresh(int(new.sum())))
+        return self.numbers[places]
+
+    def of_fit(self, analysis: Analysis) -> Indices:
+        """Return the numbers of a fit's clusters."""
+        labels = cluster_labels(analysis)
+        return self.fresh(analysis.spec.n_independent) if labels is None else self.named(labels)
+
+
+def cluster_labels(analysis: Analysis) -> pd.Index | None:
+    """Return the labels of a fit's clusters, if it has any."""
+    sample = analysis.setup.sample
+    known = sample.cluster_labels is not None or sample.clusters is not None
+    return sample.cluster_labels if known else analysis.spec.group_labels
+
+
+@dataclass(frozen=True)
+class Members:
+    """Complete rows, with a weight and a cluster for each."""
+
+    rows: NewRows
+    weights: Array
+    clusters: Indices
+
+    @classmethod
+    def fitted(cls, analysis: Analysis, request: Request, numbers: Indices) -> Members:
+        """Return the fitted rows, given the numbers of the fit's clusters."""
+        sample = analysis.setup.sample
+        rows = fitted_rows(analysis.spec, sample, request)
+        return cls(rows, sample.weights, numbers[sample.cluster_codes])
+
+    @classmethod
+    def read(
+        cls, analysis: Analysis, request: Request, exog: Any, base: Members, clusters: Clusters
+    ) -> Members:
+        """Read the user's rows. `base` are the fitted ones, which those may be copies of."""
+        spec, sample = analysis.spec, analysis.setup.sample
+        plain = spec.formula is None and isinstance(exog, np.ndarray | list)
+        frame = pd.DataFrame(index=range(len(exog))) if plain else as_rows(exog, spec.factors)
+        columns, pairing = Columns(frame), paired_rows(analysis.setup, frame)
+
+        def named(*roles: str) -> pd.Series | None:
+            names = next((spec.roles[role] for role in roles if role in spec.roles), ())
+            return columns.combined(names) if names and all(n in columns for n in names) else None
+
+        places = pairing.places if pairing and not pairing.contradicted else None
+        groups, only = None, None
+        # A copy of the user's table stands for the rows that were fitted, and for no others.
+        if pairing and (pairing.places >= 0).sum() == len(sample.y):
+            lacks_groups = spec.group_labels is not None and named("groups") is None
+            lacks_weights = np.ptp(sample.weights) > 0 and named("weights") is None
+            if (lacks_groups and spec.panel) or lacks_weights or (pairing.places < 0).any():
+                _vouch_for(pairing)
+            only = None if places is None else places >= 0
+            if lacks_groups and places is not None and spec.group_labels is not None:
+                labels = pd.Series(spec.group_labels.to_flat_index()[sample.subjects[places]])
+                groups = labels.where(places >= 0).array
+        rows = new_rows(spec, Given(exog, groups=groups), replace(request, only=only))
+        if not rows.count:
+            raise InputError("Every row of exog has a missing value. Fill them in.")
+        places = None if places is None or (places[rows.keep] < 0).any() else places[rows.keep]
+        weights = _weights(named("weights"), rows, base, None if only is None else places)
+        key = named("clusters") if sample.clusters is not None else named("groups")
+        if key is not None and not is_missing(take(key, rows.keep)).any():
+            codes, labels = factorize(take(key, rows.keep))
+            own = clusters.named(labels)[codes]
+        else:
+            own = clusters.fresh(rows.count) if places is None else base.clusters[places]
+        return cls(rows, weights, own)
+
+    def some(self, chosen: Mask) -> Indices:
+        """Return the places of the `chosen` rows that have any weight."""
+        return np.flatnonzero(chosen & (self.weights > 0))
+
+
+def _vouch_for(pairing: Pairing) -> None:
+    """Refuse or flag a pairing that picks rows, weights or subjects, unless the data confirm it."""
+    cure = (
+        "If these are the fitted rows, keep their index when you sort them. If they are others, "
+        "give them labels of their own, as by exog.set_axis(exog.index + len(data))."
+    )
+    if pairing.contradicted:
+        raise InputError(
+            f"exog has the index of the fitted table, but other responses in those rows. {cure}"
+        )
+    if not pairing.confirmed:
+        warn(
+            "exog is taken for a changed copy of the fitted table, by its index alone. Keep the "
+            f"response among its columns, so that this can be checked. {cure}",
+            SpecificationWarning,
+        )
+
+
+def _weights(
+    column: pd.Series | None, rows: NewRows, base: Members, places: Indices | None
+) -> Array:
+    if column is not None:
+        found = as_numbers(take(column, rows.keep), str(column.name), rows.index[rows.keep])
+        if not (found.min() >= 0 and found.max() > 0):
+            raise InputError(f"The weights {listing([column.name])} in exog must be zero or more.")
+        return found
+    if places is not None:
+        return base.weights[places]
+    if np.ptp(base.weights) > 0:
+        warn(
+            "The fit has weights and exog does not, so its rows count equally. To weight them, fit "
+            "with weights= naming a column, and give exog that column.",
+            SpecificationWarning,
+        )
+    return np.ones(rows.count)

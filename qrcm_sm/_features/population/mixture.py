@@ -1,0 +1,173 @@
+"""The distribution of the response over some rows: the weighted mean of their own distributions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._fitted.analysis import Analysis
+from ..._predict.distributions.fitted import blocks
+from ..._predict.predictor import Predictor
+from ..._solver.threads import added_up, thread_count
+from ..._types import Array, Indices
+from .points import Points, grid_for
+
+# Level 2 is integrated over about so many points in all, and over at least two in each row.
+_POINTS, _MOST_POINTS, _BLOCK = 2**17, 2**12, 2**14
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A mixture at some values of y. Arrays go by value first."""
+
+    cdf: Array
+    """By row."""
+    density: Array
+    """That of the whole mixture, kept above zero."""
+    row_densities: Array
+    """Empty unless there are moves or absorbed effects, since they take as much memory again."""
+    along: Array
+    """By move, value and row: how fast the row's distribution function falls along the move."""
+    gradient: Array
+    """The same in the parameters, summed with the rows' shares. It is 0 if there are moves."""
+
+
+@dataclass(frozen=True)
+class PopulationMixture:
+    """Some of a predictor's rows, with shares that add up to one."""
+
+    analysis: Analysis
+    predictor: Predictor
+    rows: Indices
+    shares: Array
+
+    @property
+    def holds_effects(self) -> bool:
+        """Whether the rows have their subjects' fitted effects."""
+        return self.predictor.request.groups == "fitted"
+
+    @cached_property
+    def count(self) -> int:
+        """The points in each row, for level 2."""
+        return (
+            int(np.clip(_POINTS // len(self.rows), 2, _MOST_POINTS))
+            if self.analysis.spec.penalised
+            else 1
+        )
+
+    def thinned(self, points: int) -> PopulationMixture:
+        """Return an even sample that has about so many points, or itself if it has no more."""
+        if len(self.rows) * self.count <= 2 * points:
+            return self
+        chosen, shares = np.arange(len(self.rows)), self.shares
+        if len(self.rows) > points:
+            # Rows are drawn in proportion to their shares, at places that follow no pattern.
+            places = (np.arange(points) + np.random.default_rng(0).random(points)) / points
+            chosen, shares = (
+                np.searchsorted(np.cumsum(shares)[:-1], places),
+                np.full(points, 1 / points),
+            )
+        found = replace(self, rows=self.rows[chosen], shares=shares)
+        vars(found)["count"] = min(self.count, max(1, points // len(chosen)))
+        return found
+
+    def moved(self, predictor: Predictor) -> PopulationMixture:
+        """Return the same rows and points, at other covariates."""
+        found = replace(self, predictor=predictor)
+        vars(found)["count"] = self.count
+        return found
+
+    def _subjects(self, rows: Indices) -> Indices | None:
+        return self.predictor.rows.subjects[rows] if self.holds_effects else None
+
+    def points(self, rows: Indices) -> Points:
+        """Return some of the predictor's rows as points."""
+        analysis, new = self.analysis, self.predictor.rows
+        found = Points.of(self.predictor, rows, self.count)
+        # An uncorrected fit has too little spread at level 1, which the effects' noise makes up.
+        if not (analysis.fit.bias_correction and analysis.spec.free_effects):
+            return found
+        if new.categories is None:
+            return found.without_noise(analysis.errors_in_rows(new, rows, True)[1])
+        noise = analysis.absorbed_noise
+        variances = noise.sums(noise.variances, new.categories[rows], self._subjects(rows))
+        return found.without_noise(np.sqrt(variances))
+
+    def evaluate(self, y: Array, moves: Sequence[PopulationMixture] = ()) -> Evaluation:
+        """Pass over the rows. A move is the same rows a small step away."""
+        cdf, by_row = np.empty((len(y), len(self.rows))), bool(moves or self.analysis.spec.absorbed)
+        densities = np.empty((len(y), len(self.rows) * by_row))
+        along = np.empty((len(moves), *cdf.shape))
+        grid = grid_for(self.analysis.spec.row_level.basis, len(self.rows))
+        # The threads would otherwise each work out what the fit caches.
+        self.points(self.rows[:1]), self._jacobian(self.rows[:1])
+
+        def work(block: slice) -> list[Array]:
+            rows, shares = self.rows[block], self.shares[block]
+            points = self.points(rows)
+            cdf[:, block], own, f, h = points.at(y, grid)
+            if by_row:
+                densities[:, block] = own
+            for out, other in zip(along, (move.points(rows) for move in moves), strict=True):
+                shifts = (other.shifts - points.shifts) * points.weights
+                rates = np.einsum("iqk,ik->iq", h, other.first.a - points.first.a)
+                out[:, block] = (rates + np.einsum("ijq,ij->iq", f, shifts)).T
+            if moves:
+                return [own.dot(shares), np.zeros(())]
+            gradient = self._gradient(rows, shares, points, f, h)
+            if (jacobian := self._jacobian(rows)) is not None:
+                gradient[:, : jacobian.shape[1]] -= own.dot(shares[:, None] * jacobian)
+            return [own.dot(shares), gradient]
+
+        parts = list(blocks(len(self.rows), max(1, _BLOCK // self.count)))
+        density, gradient = added_up(work, parts, thread_count(None))
+        density = np.maximum(density, 1e-12 / self.analysis.fit.unit)
+        return Evaluation(cdf, density, densities, along, gradient)
+
+    def _gradient(self, rows: Indices, shares: Array, points: Points, f: Array, h: Array) -> Array:
+        """Return some rows' part of the gradient, with any fitted effects held."""
+        spec, new = self.analysis.spec, self.predictor.rows
+        weights = np.outer(shares, points.weights)
+        cells = np.tensordot(new.designs[1].take(rows, 0).T * shares, h, 1)
+        parts = [spec.row_level.in_free_cells(cells.swapaxes(0, 1))]
+        for j, (level, basis) in enumerate(zip(spec.effect_levels, points.bases, strict=True)):
+            z = (new.designs[2].take(rows, 0).T * new.w[rows, j]).repeat(len(points.weights), 1)
+            b = basis.reshape(weights.size, -1).T * weights.ravel()
+            cells = np.tensordot(z[:, None] * b, f.reshape(weights.size, -1), 1)
+            parts.append(level.in_free_cells(np.moveaxis(cells, 2, 0)))
+        parts += [np.tensordot(rates * weights, f)[:, None] for rates in points.in_correlations]
+        return np.hstack(parts)
+
+    def _jacobian(self, rows: Indices) -> Array | None:
+        """Return how fast some rows' fitted effects fall as the parameters rise."""
+        analysis, new = self.analysis, self.predictor.rows
+        subjects = self._subjects(rows)
+        if new.categories is not None:
+            found = analysis.absorbed_noise
+            return found.sums(found.jacobian, new.categories[rows], subjects)
+        if subjects is None:
+            return None
+        jacobian = analysis.summaries.effect_jacobian
+        assert jacobian is not None
+        return np.einsum("ij,jik->ik", new.w[rows], jacobian[:, subjects])
+
+    def quantiles(self, q: Array) -> Array:
+        """Invert the distribution function by Newton's method, within brackets."""
+        points = self.points(self.rows)
+        grid = grid_for(self.analysis.spec.row_level.basis, len(self.rows))
+        ends = points.first.at(np.array([1e-9, 0.25, 0.5, 0.75, 1 - 1e-9]))
+        reach = np.ptp(ends) + np.ptp(points.shifts)
+        lo, hi = (np.full(len(q), ends.mean() + points.shifts.mean() + s * reach) for s in (-2, 2))
+        y = points.rough_quantiles(q)
+        for _ in range(200):
+            u, f = (each @ self.shares for each in points.at(y, grid)[:2])
+            lo, hi = np.where(u < q, y, lo), np.where(u < q, hi, y)
+            new = y + (q - u) / np.maximum(f, 1e-300)
+            new = np.where((new >= lo) & (new <= hi), new, (lo + hi) / 2)
+            y, step = new, np.abs(new - y).max()
+            if step < 1e-5 * points.first.unit:
+                break
+        return y

@@ -1,0 +1,142 @@
+"""The quantiles of a population, and their slopes as all its rows' covariates move."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._fitted.analysis import Analysis
+from ..._predict.predictor import Predictor
+from ..._predict.rows.request import NewRows, Request
+from ..._solver.fixed_effects import FixedEffects
+from ..._types import Array, Indices
+from .influences import ClusterTerms, Linearised
+from .members import Members
+from .mixture import Evaluation, PopulationMixture
+
+# The search runs on a sample with so many points, and one pass over all the rows then mends it.
+_PILOT = 2**13
+# In units of the response's spread within subjects: a last step that need not be checked, the step
+# of a slope, and the longer one over which the slope's own derivatives are taken.
+_TRUSTED, _SHORT, _LONG = 0.05, 1e-6, 0.2
+
+Path = Callable[[float], NewRows]
+"""Returns some rows after a step along a variable."""
+
+
+@dataclass(frozen=True)
+class Population:
+    """Some `members` under one fit, at the quantiles `q`."""
+
+    analysis: Analysis
+    request: Request
+    members: Members
+    chosen: Indices
+    q: Array
+    numbers: Indices
+    """Those of the fit's clusters."""
+    fit_number: int = 0
+
+    def _predictor(self, rows: NewRows) -> Predictor:
+        return Predictor(self.analysis.spec, self.analysis.fit, rows, self.request)
+
+    def _mixture(self, rows: NewRows) -> PopulationMixture:
+        weights = self.members.weights[self.chosen]
+        return PopulationMixture(
+            self.analysis, self._predictor(rows), self.chosen, weights / weights.sum()
+        )
+
+    def _solve(
+        self, mixture: PopulationMixture, moves: Sequence[PopulationMixture] = ()
+    ) -> tuple[Array, Array, Evaluation]:
+        """Return where the rows were last evaluated, the step from there, and what was found."""
+        y, unit = mixture.thinned(_PILOT).quantiles(self.q), self.analysis.fit.unit
+        for _ in range(4):
+            found = mixture.evaluate(y, moves)
+            step = (self.q - found.cdf @ mixture.shares) / found.density
+            if np.abs(step).max() < _TRUSTED * unit:
+                return y, step, found
+            y = y + np.clip(step, -unit, unit)
+        # A sample misleads where the distribution has gaps.
+        return (y := mixture.quantiles(self.q)), 0 * y, mixture.evaluate(y, moves)
+
+    def _sampled(self, values: Array, mixture: PopulationMixture) -> ClusterTerms:
+        """Return the clusters' influences on a mean, given each row's value by quantile."""
+        values -= (values @ mixture.shares)[:, None]
+        values *= mixture.shares
+        found = ClusterTerms.summed(self.members.clusters[self.chosen], values.T)
+        return replace(found, scale=np.sqrt(len(found.clusters) / max(len(found.clusters) - 1, 1)))
+
+    def quantiles(self, rows: NewRows | None = None) -> Linearised:
+        """Return the quantiles, with the members as they are or at other covariates."""
+        mixture = self._mixture(rows or self.members.rows)
+        y, step, found = self._solve(mixture)
+        density = found.density[:, None]
+        terms = [self._sampled(np.divide(found.cdf, -density, found.cdf), mixture)]
+        if self.analysis.spec.absorbed:
+            rates = found.row_densities * mixture.shares / density
+            terms.append(self._through_absorbed(mixture, rates))
+        return Linearised(y + step, {self.fit_number: found.gradient / density}, tuple(terms))
+
+    def _through_absorbed(self, mixture: PopulationMixture, rates: Array) -> ClusterTerms:
+        """Return the fitted clusters' influences through the absorbed effects that they share.
+
+        `rates` are, by quantile and row, how fast the quantile follows the row's effects.
+        """
+        noise, sample, fit = (
+            self.analysis.absorbed_noise,
+            self.analysis.setup.sample,
+            self.analysis.fit,
+        )
+        new, ways = mixture.predictor.rows, noise.ways
+        assert new.categories is not None and sample.categories is not None and fit.u is not None
+        codes = (
+            *[new.subjects[self.chosen]] * mixture.holds_effects,
+            *new.categories[self.chosen].T,
+        )
+        right = FixedEffects(codes, ways.sizes[-len(codes) :], False).totals(
+            np.ascontiguousarray(rates.T)
+        )
+        right = np.pad(right, ((sum(ways.sizes) - len(right), 0), (0, 0)))
+        levers = noise.sums(noise.system.solve(right, 1e-4), sample.categories.T, None)
+        levers *= (fit.unit * sample.weights * (fit.u - 0.5))[:, None]
+        return ClusterTerms.summed(self.numbers[sample.cluster_codes], levers)
+
+    def slopes(self, paths: Sequence[Path], spreads: Sequence[float]) -> list[Linearised]:
+        """Return the quantiles' slopes along some paths, given their variables' spreads."""
+        mixture, unit = self._mixture(self.members.rows), self.analysis.fit.unit
+        pilot, steps = mixture.thinned(_PILOT), _SHORT * np.array(spreads)
+        moved = [self._predictor(path(step)) for path, step in zip(paths, steps, strict=True)]
+        y, last, found = self._solve(mixture, [mixture.moved(one) for one in moved])
+        density, estimates = found.density[:, None], []
+        nearby = [
+            pilot.evaluate(y + side * _LONG * unit, [*map(pilot.moved, moved)]) for side in (-1, 1)
+        ]
+        low, high = (one.along @ pilot.shares / one.density for one in nearby)
+        empty = np.minimum(*(one.density for one in nearby)) < 1e-3 * density[:, 0]
+        in_y = np.where(empty, 0, high - low) / (2 * _LONG * unit * steps[:, None])
+        for path, step, along, rate in zip(paths, steps, found.along, in_y, strict=True):
+            along /= step
+            slope = along @ mixture.shares / density[:, 0]
+            # One quantile at a time, since a whole new array costs more than this arithmetic.
+            for at, rows in enumerate(along):
+                rows -= slope[at] * found.row_densities[at] + rate[at] * found.cdf[at]
+                rows /= density[at]
+            gradient = self._slope_gradient(pilot, path, step)
+            terms = (self._sampled(along, mixture),)
+            estimates.append(Linearised(slope + rate * last, {self.fit_number: gradient}, terms))
+        return estimates
+
+    def _slope_gradient(self, pilot: PopulationMixture, path: Path, short: float) -> Array:
+        """Return the derivative of a slope in the parameters, from those of two quantiles."""
+        now, then = (pilot.moved(self._predictor(path(h))).points(pilot.rows) for h in (0, short))
+        bulk = np.array([0.1, 0.5, 0.9])
+        change = then.first.at(bulk) - now.first.at(bulk) + (then.shifts - now.shifts)[:, :1]
+        size = np.sqrt(pilot.shares @ (change**2).mean(axis=1))
+        long, ends = short * min(_LONG * self.analysis.fit.unit / (size + 1e-300), 0.5 / _SHORT), []
+        for one in (pilot.moved(self._predictor(path(h))) for h in (-long, long)):
+            found = one.evaluate(one.quantiles(self.q))
+            ends.append(found.gradient / found.density[:, None])
+        return (ends[1] - ends[0]) / (2 * long)

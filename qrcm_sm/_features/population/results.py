@@ -1,0 +1,116 @@
+"""A counterfactual or a decomposition, as the user gets it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..._fitted.analysis import Analysis
+from ..._keywords import spelling_hints
+from ..._messages import check_choice
+from ..._report.estimates import Estimates, Heading, MarginalEffects, Section, fit_facts
+from ..._report.summary import number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MEANINGS = {
+    "baseline": "Baseline: quantiles over the rows as they are",
+    "counterfactual": "Counterfactual: quantiles over the changed rows",
+    "difference": "Difference: counterfactual less baseline",
+    "total": "Total: quantiles of b less those of a",
+    "composition": "Composition: b's rows less a's, under a's coefficients",
+    "structure": "Structure: b's coefficients less a's, on b's rows",
+}
+
+
+def population_heading(title: str, found: Estimates, *fits: Analysis) -> Heading:
+    """Describe a comparison, so that its report needs the fits no more."""
+    each = [dict(fit_facts(one, ("No. Observations:", str(one.spec.nobs)))) for one in fits]
+    facts = []
+    for name in dict.fromkeys(name for own in each for name in own):
+        values = [own.get(name, "none") for own in each]
+        facts.append((name, values[0] if len({*values}) == 1 else "{} (a), {} (b)".format(*values)))
+    if len(fits) == 1:
+        facts.append(("Changed rows:", str(found.rows)))
+    notes = [*dict.fromkeys(note for one in fits for note in one.fit.notes), *found.notes]
+    if found.observed is not None:
+        notes.append(
+            "The column 'sample' comes from the observed responses, with no model. If it is far "
+            "from the estimate beside it, the model fits badly there; try a larger basis."
+        )
+    return Heading(fits[0].spec.response.label, facts, notes, title)
+
+
+@spelling_hints
+class PopulationQuantiles(MarginalEffects):
+    """The result of ``counterfactual`` or `decompose`. Do not call the class yourself.
+
+    The standard errors count the sampling of the rows, as well as the error in the coefficients.
+    """
+
+    _label, _column = "part", "estimate"
+    _if_simultaneous = "Each table's intervals hold at all its quantiles at once."
+
+    def summary_frame(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Return the parts as a tidy table.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        simultaneous : bool
+            Widen each part's intervals to hold at all its quantiles at once.
+
+        Returns
+        -------
+        DataFrame
+            The columns of ``coef_table``, in which covariate holds the response's name; part; and
+            sample, which has the baseline or the total as the observed responses give it.
+        """
+        frame, observed = (
+            super().summary_frame(alpha, simultaneous=simultaneous),
+            self._margins.observed,
+        )
+        frame.insert(2, "part", frame["covariate"])
+        sample = pd.Series(np.nan if observed is None else observed, range(len(self._margins.q)))
+        return frame.assign(covariate=self._heading.response, sample=sample)
+
+    def _sections(self, frame: pd.DataFrame) -> Iterator[Section]:
+        for part, rows in frame.groupby("part", sort=False):
+            sample = rows["sample"]
+            more = {"sample": [*map(number, sample)]} if sample.notna().any() else None
+            yield Section(MEANINGS[part], [f"q = {q:g}" for q in rows["q"]], rows, more)
+
+    def plot(
+        self,
+        against: str | None = None,
+        *,
+        alpha: float | None = 0.05,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> Figure:
+        """Plot the parts against the quantile, with the sample's own quantiles as dots.
+
+        Parameters
+        ----------
+        against : {"q"}, optional
+            There is no other choice here.
+        alpha, simultaneous
+            As in ``MarginalEffects.plot``.
+        ax : Axes or array of Axes, optional
+            Two for a counterfactual, and one for a decomposition.
+
+        Returns
+        -------
+        Figure
+            The figure drawn on.
+        """
+        from .plot import plot_population
+
+        check_choice("against", against, (None, "q"))
+        frame = self.summary_frame(0.05 if alpha is None else alpha, simultaneous=simultaneous)
+        return plot_population(frame, self._heading.response, alpha is not None, ax)

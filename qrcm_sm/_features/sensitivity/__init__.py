@@ -1,0 +1,1 @@
+"""One coefficient under the other reasonable models."""

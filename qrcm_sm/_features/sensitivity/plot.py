@@ -1,0 +1,42 @@
+"""One coefficient under several models, each beside the reported interval."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ..._report.axes import MAIN, NEUTRAL, SECOND, literal, panels
+
+
+def plot_sensitivity(frame: pd.DataFrame, bands: bool, ax: Any) -> Figure:
+    """Draw a panel for each covariate and quantile. Its first row is the reported fit."""
+    parts, models = frame.groupby(["covariate", "q"], sort=False), frame["model"].unique()
+    figure, axes = panels(ax, parts.ngroups, (3.3, 0.9 + 0.26 * len(models)))
+    failed = frame["estimate"].isna().groupby(frame["model"], sort=False).all()
+    labels = [literal(name + (" (failed)" if failed[name] else ""), 40) for name in models]
+    places, colours = np.arange(len(models)), [SECOND, *[MAIN] * (len(models) - 1)]
+    first: dict[str, Any] = {}
+    for one, ((name, q), rows) in zip(axes, parts, strict=True):
+        reported = rows.iloc[0]
+        one.axvline(reported["estimate"], color=SECOND, lw=0.8)
+        one.axvline(0, color=NEUTRAL, lw=0.8, ls=":")
+        if bands:
+            one.axvspan(reported["lower"], reported["upper"], color=SECOND, alpha=0.1, lw=0)
+            one.hlines(places, rows["lower"], rows["upper"], colors=colours, lw=1.4)
+        one.scatter(rows["estimate"], places, 20, colours, zorder=3)
+        place = one.get_subplotspec()
+        one.set_yticks(
+            places, labels if place is None or place.is_first_col() or ax is not None else []
+        )
+        one.set_ylim(len(models) - 0.5, -0.5)
+        one.set_title(f"q = {q:g}", fontsize="medium")
+        one.locator_params("x", nbins=4)
+        one.set_xlabel(literal(f"Coefficient of {name}"))
+        if ax is None and first.setdefault(name, one) is not one:
+            one.sharex(first[name])
+    for one in first.values():
+        one.autoscale(axis="x")
+    return figure

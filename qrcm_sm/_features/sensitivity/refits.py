@@ -1,0 +1,185 @@
+"""Fit the other reasonable models, and collect one term's coefficients from each."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from ..._basis.formula import OPTION
+from ..._correction.choices import CORRECTIONS, serial_corrections
+from ..._fit.cov_types import Clustered, Jackknife
+from ..._fit.covariance.factored import Covariance
+from ..._fit.replicates import progress
+from ..._fitted.analysis import Analysis
+from ..._fitted.estimate import estimate
+from ..._fitted.selection import shown_rows
+from ..._fitted.settings import read_settings
+from ..._messages import InputError, refuse
+from ..._report.estimates import Estimates
+from ..._report.quantreg import OneAtATime
+from ..._spec.level import LevelSpec
+from ..._spec.setup import Setup
+from ..._types import Array, Mask
+from .variants import Variant
+
+REPORTED = "reported"
+
+
+class _Refitted(NamedTuple):
+    """One model's, by covariate and quantile."""
+
+    values: Array
+    cov: Covariance
+    warnings: tuple[str, ...] = ()
+    """Those that the reported fit did not give."""
+
+
+@dataclass(frozen=True)
+class Refits:
+    """A fit, the covariates to follow, and how to refit."""
+
+    analysis: Analysis
+    level: LevelSpec
+    shown: Mask
+    q: Array
+    seed: int
+    n_jobs: int | None
+
+    @classmethod
+    def of(
+        cls, analysis: Analysis, variable: Any, q: Array, seed: int, n_jobs: int | None
+    ) -> Refits:
+        """Find a covariate or term: at level 1 if it is there, and otherwise at level 2."""
+        levels = analysis.spec.levels[:2]
+        found = zip(levels, shown_rows(levels, variable, name="variable"), strict=True)
+        level, shown = next((level, shown) for level, shown in found if shown.any())
+        if (shown & level.nuisance).any():
+            raise InputError(
+                "The means that within=True adds are not in every model. Name another covariate."
+            )
+        return cls(analysis, level, shown, q, seed, n_jobs)
+
+    def margins(self) -> Estimates:
+        """Fit every model. One that fails has NaN, and a note with its reason."""
+        models, notes = dict(self._models()), []
+        found = {REPORTED: self._of_fit(self.analysis)}
+        with progress(len(models), "Sensitivity") as bar:
+            for name, fit in models.items():
+                try:
+                    found[name] = fit()
+                except (InputError, np.linalg.LinAlgError) as error:
+                    missing = found[REPORTED].values * np.nan
+                    found[name] = _Refitted(missing, Covariance(missing[..., None], np.ones(1)))
+                    notes.append(f"{name} failed. {error}")
+                notes += [f"{name} gave a warning. {one}" for one in found[name].warnings]
+                bar.update()
+        if not self.analysis.fit.identified:
+            notes.append(
+                "The reported fit is not identified, and others may not be: see its notes."
+            )
+        if self.analysis.fit.cov_type != self._cov_type:
+            notes.append(f'The standard errors of the refits are of cov_type="{self._cov_type}".')
+        return Estimates(
+            labels=self.analysis.coefficients(self.level, self.shown).labels,
+            groups=pd.DataFrame({"model": list(found)}),
+            q=self.q,
+            estimates=np.stack([one.values for one in found.values()], axis=1),
+            cov=_side_by_side([one.cov for one in found.values()], self.analysis.fit.cov.df),
+            rows=self.analysis.spec.nobs,
+            notes=notes,
+        )
+
+    @property
+    def _cov_type(self) -> str:
+        """The fit's own, unless that is slow or does not go with every correction."""
+        return Jackknife.name if self.analysis.fit.cov_type == Jackknife.name else Clustered.name
+
+    def _models(self) -> Iterator[tuple[str, Callable[[], _Refitted]]]:
+        """Yield each model's name, and what fits it."""
+        analysis, spec, fit = self.analysis, self.analysis.spec, self.analysis.fit
+        given = Variant.of(analysis.setup)
+        same = {"bias_correction": fit.bias_correction, "serial": fit.dependence.serial}
+        for size in ("smaller", "larger"):
+            if variant := given.resized(self.level.number, size == "larger"):
+                yield (
+                    f"{size} {OPTION[self.level.number]}",
+                    partial(self._refit, variant.setup, same),
+                )
+        if spec.panel:
+            other = replace(given, within=not given.within)
+            yield f"within={other.within}", partial(self._refit, other.setup, same)
+        if analysis.uncorrected:
+            yield "no correction", partial(self._of_fit, analysis.uncorrected)
+        serial = analysis.summaries.screens.serial is not None or fit.dependence.serial
+        own = fit.dependence.serial or fit.bias_correction
+        for one in (*CORRECTIONS.values(), *(serial_corrections() if serial else ())):
+            if one.name != own and one.suits(spec):
+                yield (
+                    one.argument,
+                    partial(self._refit, lambda: analysis.setup, {one.keyword: one.name}),
+                )
+        yield "QuantReg", self._one_at_a_time
+
+    def _refit(self, build: Callable[[], Setup], correction: dict[str, Any]) -> _Refitted:
+        setup, fit = build(), self.analysis.fit
+        settings = read_settings(
+            setup,
+            cov_type=self._cov_type,
+            noncrossing=fit.constraints is not None,
+            rng=self.seed,
+            n_jobs=self.n_jobs,
+            **correction,
+        )
+        found, notes = estimate(setup, settings)
+        for note in notes:
+            refuse(note.message if note.fatal or (note.unidentified and fit.identified) else None)
+        # Messages that differ only in their numbers say the same.
+        known = {re.sub(r"[\d.,]", "", note) for note in fit.notes}
+        new = (
+            n.message for n in notes if n.category and re.sub(r"[\d.,]", "", n.message) not in known
+        )
+        return self._of_fit(Analysis(setup, found))._replace(warnings=tuple(new))
+
+    def _of_fit(self, analysis: Analysis) -> _Refitted:
+        level = analysis.spec.levels[self.analysis.spec.level_index(self.level)]
+        shown = np.isin(level.design.names, np.array(self.level.design.names)[self.shown])
+        found, b = analysis.coefficients(level, shown), level.basis(self.q)
+        if found.labels != self.analysis.coefficients(self.level, self.shown).labels:
+            raise InputError("It identifies another part of the coefficient than the reported fit.")
+        gradients = found.gradients(b) + np.where(found.excluded, np.nan, 0)[:, None, None]
+        return _Refitted(found.values(b).T, found.cov.through(gradients))
+
+    def _one_at_a_time(self) -> _Refitted:
+        if self.analysis.spec.censored and self.level.number == 1:
+            raise InputError("It takes no censored response.")
+        names = np.array(self.level.design.names)[self.shown]
+        anchored = np.isin(names, self.level.anchored)[:, None]
+        found = OneAtATime.of(
+            self.analysis, self.level, np.append(self.q, [0.5] if anchored.any() else [])
+        )
+        values, root, count = found.params.T[self.shown], found.root()[self.shown], len(self.q)
+        # A coefficient that is known only less its median is compared in the same form.
+        values = values[:, :count] - anchored * values[:, -1:]
+        root = root[:, :count] - anchored[..., None] * root[:, -1:]
+        return _Refitted(values, Covariance(root, np.ones(root.shape[-1])))
+
+
+def _side_by_side(parts: list[Covariance], df: float) -> Covariance:
+    """Return one covariance, by covariate, model and quantile, with the models independent."""
+    shape, roots, signs = parts[0].root.shape[:2], [], []
+    for part in parts:
+        root, own = part.root.reshape(-1, len(part.signs)), part.signs
+        if (own == 1).all() and np.isfinite(root).all():
+            root = np.asarray(np.linalg.qr(root.T, "r")).T
+            own = own[: root.shape[1]]
+        roots.append(root)
+        signs.append(own)
+    root = block_diag(*roots).reshape(len(parts), *shape, -1).swapaxes(0, 1)
+    return Covariance(root, np.concatenate(signs), df)

@@ -1,0 +1,166 @@
+"""One coefficient under other reasonable models, as the user gets it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..._fitted.analysis import Analysis
+from ..._keywords import spelling_hints
+from ..._messages import check_choice
+from ..._report.estimates import Heading, MarginalEffects, Section, fit_facts
+from .refits import REPORTED
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A shift of less than this many standard errors changes no reading of the estimate.
+_NOTABLE = 1.0
+
+
+def sensitivity_heading(analysis: Analysis, failures: list[str]) -> Heading:
+    """Describe the reported fit, so that the report needs it no more."""
+    spec = analysis.spec
+    facts = fit_facts(analysis, ("No. Observations:", str(spec.nobs)))
+    notes = ["A shift is the estimate less the reported one, in reported standard errors."]
+    if spec.panel:
+        notes.append(
+            "QuantReg takes the fitted effects as known, so its standard errors are too small, and "
+            "it shares the bias of an uncorrected fit."
+        )
+    return Heading(spec.response.label, facts, notes + failures)
+
+
+def closing_sentences(frame: pd.DataFrame, gaps: pd.DataFrame | None, alpha: float) -> str:
+    """Say what holds in every model, and which choice matters. `gaps` are the outer contrasts."""
+    frame = frame.dropna(subset="estimate")
+    count, shifts = frame["model"].nunique(), frame["shift"].abs()
+    if count < 2:
+        return "No other model could be fitted, so nothing is known of the sensitivity."
+    if shifts.isna().all():
+        return "The reported fit has no standard error here, so the shifts cannot be measured."
+    worst = frame.loc[shifts.idxmax()]
+    own = frame[frame["covariate"] == worst["covariate"]]
+    found = [f"Of the {count} models, {'; '.join(_holds(own, alpha))}."]
+    if gaps is not None:
+        rows = gaps[gaps["covariate"] == worst["covariate"]].dropna(subset="pvalue")
+        what = f"Its difference between q={own['q'].max():g} and q={own['q'].min():g}"
+        found += [f"{what} is {_agreement(rows, alpha)}."] if len(rows) else []
+    if shifts.max() < _NOTABLE:
+        return " ".join([*found, "No choice moves an estimate by as much as one standard error."])
+    matters = (
+        f"The choice that matters most is {worst['model']}, which moves the estimate at "
+        f"q={worst['q']:g} by {shifts.max():.1f} standard errors."
+    )
+    return " ".join([*found, matters])
+
+
+def _holds(rows: pd.DataFrame, alpha: float) -> Iterator[str]:
+    """Yield a clause for each set of quantiles of which the same can be said."""
+    verdicts: dict[str, list[str]] = {}
+    for q, own in rows.dropna(subset="pvalue").groupby("q"):
+        verdicts.setdefault(_agreement(own, alpha), []).append(f"{q:g}")
+    subject = f"the coefficient of {rows['covariate'].iloc[0]}"
+    for verdict, quantiles in verdicts.items():
+        yield f"at q={', '.join(quantiles)} {subject} is {verdict}"
+        subject = "it"
+
+
+def _agreement(rows: pd.DataFrame, alpha: float) -> str:
+    """Say in how many models an estimate is significant, and with what sign."""
+    signs = np.sign(rows["estimate"]) * (rows["pvalue"] < alpha)
+    if not signs.any():
+        return "significant in none"
+    if signs.max() > 0 > signs.min():
+        return "significantly positive in some and significantly negative in others"
+    found = f"significantly {'positive' if signs.max() > 0 else 'negative'}"
+    if signs.all():
+        return f"{found} in all"
+    names = rows["model"].replace(REPORTED, "the reported one")
+    if (signs == 0).sum() <= min(2, len(signs) / 2):
+        return f"{found} in all but {' and '.join(names[signs == 0])}"
+    if (signs != 0).sum() <= 2:
+        return f"{found} only in {' and '.join(names[signs != 0])}"
+    return f"{found} in {(signs != 0).sum()} of them"
+
+
+@spelling_hints
+class Sensitivity(MarginalEffects):
+    """The result of ``sensitivity``. The first model, "reported", is the fit itself.
+
+    Its summary also lists any model that failed, and ends with what holds in them all.
+    """
+
+    _title, _column = "Sensitivity to the Choice of Model", "coef"
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def summary_frame(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Return the estimates as a tidy table.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        simultaneous : bool
+            Widen each covariate's intervals to hold at all quantiles and in all models at once.
+
+        Returns
+        -------
+        DataFrame
+            The columns of ``coef_table``; model; and shift, which is the estimate less the reported
+            one, in reported standard errors. A model that failed has NaN, and `summary` says why.
+        """
+        frame, found = super().summary_frame(alpha, simultaneous=simultaneous), self._margins
+        errors = found.cov.errors()[:, :1]
+        shift = (found.estimates - found.estimates[:, :1]) / np.where(errors > 0, errors, np.nan)
+        return frame.assign(shift=shift.ravel())
+
+    def _sections(self, frame: pd.DataFrame) -> Iterator[Section]:
+        fitted = frame.dropna(subset="estimate")
+        for (name, q), rows in fitted.groupby(["covariate", "q"], sort=False):
+            shifts = {"shift": [f"{round(shift, 2) + 0.0:.2f}" for shift in rows["shift"]]}
+            yield Section(f"{name} at the {q:g} quantile", rows["model"].tolist(), rows, shifts)
+
+    def _closing(self, frame: pd.DataFrame, alpha: float, simultaneous: bool) -> list[str]:
+        q = self._margins.q
+        gaps = self.contrast(q.max(), q.min()).reset_index() if len(q) > 1 else None
+        return [closing_sentences(frame, gaps, alpha)]
+
+    def plot(
+        self,
+        against: str | None = None,
+        *,
+        alpha: float | None = 0.05,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> Figure:
+        """Plot each model's estimate and interval.
+
+        Parameters
+        ----------
+        against : {"model", "q"}, optional
+            By default each quantile gets a panel, in which the reported interval is shaded. With
+            "q", each model is a line against the quantile.
+        alpha, simultaneous, ax
+            As in ``MarginalEffects.plot``.
+
+        Returns
+        -------
+        Figure
+            The figure drawn on.
+        """
+        from .plot import plot_sensitivity
+
+        check_choice("against", against, (None, "model", "q"))
+        if against == "q":
+            return super().plot(against, alpha=alpha, simultaneous=simultaneous, ax=ax)
+        frame = self.summary_frame(0.05 if alpha is None else alpha, simultaneous=simultaneous)
+        return plot_sensitivity(frame, alpha is not None, ax)

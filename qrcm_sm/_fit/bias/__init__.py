@@ -1,1 +1,0 @@
-"""The corrections of the bias that estimating the effects causes."""

@@ -1,1 +1,0 @@
-"""Copulas for a subject's rows and for its effects."""

@@ -1,0 +1,46 @@
+"""How a feature takes part in a fit and its summary, without the layers knowing of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from .._messages import Note
+from .._spec.setup import Setup
+from .._spec.specification import Specification
+from .cov_types import Uncertainty
+from .minimum import Minimum
+from .record import Corrected, Fit
+from .replicates import Replication
+
+
+class Hooks:
+    """A feature's subclass is registered when it is defined, and overrides what it needs."""
+
+    def __init_subclass__(cls) -> None:
+        _REGISTERED.append(cls())
+
+    def applies(self, spec: Specification) -> bool:
+        """Tell whether a model has the feature."""
+        raise NotImplementedError
+
+    def simulation(
+        self, setup: Setup, minimum: Minimum, uncertainty: Uncertainty, replication: Replication
+    ) -> Corrected | None:
+        """Return the correction by simulation, if the feature needs its own."""
+        return None
+
+    def notes(self, setup: Setup, fit: Fit) -> Iterable[Note]:
+        """Return its doubts about a finished fit."""
+        return ()
+
+    def facts(self, spec: Specification, fit: Fit) -> Iterable[tuple[str, str]]:
+        """Return its entries in the head of a summary."""
+        return ()
+
+
+_REGISTERED: list[Hooks] = []
+
+
+def hooks_of(spec: Specification) -> list[Hooks]:
+    """Return the hooks of the features that a model has."""
+    return [one for one in _REGISTERED if one.applies(spec)]

@@ -1,1 +1,0 @@
-"""Seeded replicates, and resamples of the clusters."""

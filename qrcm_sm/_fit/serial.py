@@ -1,0 +1,177 @@
+"""Dependence among a subject's rows: a normal copula for their ranks U.
+
+A structure is one class, which ``serial=`` then knows by its name. `gaps` holds each sorted row's
+distance from the row before, in units of the median gap, and is infinite where a subject starts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.linalg.lapack import dtbtrs
+
+from .._types import Array, Mask
+
+_SLOW_DRIFT = 0.9
+
+
+class Estimated(NamedTuple):
+    """A structure's fitted parameters."""
+
+    params: Array
+    errors: Array
+    on_bound: Mask
+
+
+class Independence:
+    """No dependence, and the interface of the structures that have some."""
+
+    name: str
+    suits = ""
+    """Ends the advice to use it."""
+    names: tuple[str, ...] = ()
+    """Those of its parameters. The first is a correlation."""
+    lags: tuple[tuple[int, ...], ...] = ()
+    """The statistics to match: each sums the products of ranks at some lags."""
+    start: tuple[float, ...] = ()
+    lower: tuple[float, ...] = ()
+    upper: tuple[float, ...] = ()
+    noises = 1
+    """The independent uniforms that a row's rank is made from."""
+    allows_ties = True
+    """Whether two rows of a subject at the same time can have different ranks."""
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            STRUCTURES[cls.name] = cls()
+
+    def to_search(self, params: Array) -> Array:
+        """Return coordinates, each rising with its parameter, in which the search is regular."""
+        return params
+
+    def from_search(self, x: Array) -> Array:
+        """Undo `to_search`."""
+        return x
+
+    def drift(self, found: Estimated, spread_held: bool) -> str | None:
+        """Say so if the dependence lasts so long that it looks like the subjects' effects."""
+        return None
+
+    def warnings(self, found: Estimated) -> Iterator[str]:
+        """Say what else the data leave open."""
+        yield from ()
+
+    def correlation(self, params: Array, gaps: Array) -> Array:
+        """Return the correlation of qnorm(U) between two rows so far apart."""
+        return np.zeros_like(gaps)
+
+    def ranks(self, params: Array, gaps: Array, uniforms: Array) -> Array:
+        """Turn `uniforms`, by noise, data set and row, into ranks by data set and row."""
+        return uniforms[0]
+
+    def whiten(self, params: Array, gaps: Array, values: Array) -> Array:
+        """Make normal scores independent. `gaps` go by series and row; `values` also by column."""
+        return values
+
+
+STRUCTURES: dict[str | None, Independence] = {None: Independence()}
+
+
+class AR1(Independence):
+    """The correlation is rho^gap."""
+
+    name, allows_ties = "ar1", False
+    names: tuple[str, ...] = ("rho",)
+    lags: tuple[tuple[int, ...], ...] = ((1,),)
+    start: tuple[float, ...] = (0.3,)
+    lower: tuple[float, ...] = (-0.9,)
+    upper: tuple[float, ...] = (0.98,)
+
+    def correlation(self, params: Array, gaps: Array) -> Array:
+        return _decay(params[0], gaps)
+
+    def ranks(self, params: Array, gaps: Array, uniforms: Array) -> Array:
+        return special.ndtr(_autoregression(params[0], gaps, special.ndtri(uniforms[0])))
+
+    def whiten(self, params: Array, gaps: Array, values: Array) -> Array:
+        return _innovations(_decay(params[0], gaps), 1.0, values)
+
+    def to_search(self, params: Array) -> Array:
+        # As rho nears 1, level 1's scale grows in proportion to this function of it.
+        return np.r_[(1 - params[:1]) ** -0.5, params[1:]]
+
+    def from_search(self, x: Array) -> Array:
+        return np.r_[1 - x[:1] ** -2.0, x[1:]]
+
+    def drift(self, found: Estimated, spread_held: bool) -> str | None:
+        rho, held = found.params[0], spread_held or found.on_bound[0]
+        near_one = rho > _SLOW_DRIFT or (rho > 0.5 and rho + 2 * found.errors[0] > 1)
+        if not (near_one or (rho > 0.3 and held)):
+            return None
+        bound = ", and a parameter is held at a bound" if held else ""
+        return (
+            f"With rho at {rho:.2f}, a subject's effect cannot be told from its slow drift{bound}."
+        )
+
+
+class AR1WithNoise(AR1):
+    """The correlation is share * rho^gap: the rest of the variance is independent noise."""
+
+    name, suits = "ar1+noise", " if it lasts over long lags"
+    names = ("rho", "share")
+    lags = ((1,), (2,), (3, 4), (5, 6, 7, 8))
+    start, lower, upper = (0.6, 0.7), (0.0, 0.05), (0.98, 0.99)
+    noises, allows_ties = 2, True
+
+    def correlation(self, params: Array, gaps: Array) -> Array:
+        return params[1] * _decay(params[0], gaps)
+
+    def ranks(self, params: Array, gaps: Array, uniforms: Array) -> Array:
+        (rho, share), (shocks, noise) = params, special.ndtri(uniforms)
+        lasting = _autoregression(rho, gaps, shocks)
+        return special.ndtr(np.sqrt(share) * lasting + np.sqrt(1 - share) * noise)
+
+    def whiten(self, params: Array, gaps: Array, values: Array) -> Array:
+        return _innovations(_decay(params[0], gaps), params[1], values)
+
+    def drift(self, found: Estimated, spread_held: bool) -> str | None:
+        return super().drift(found, spread_held) if found.params[1] > 0.2 else None
+
+    def warnings(self, found: Estimated) -> Iterator[str]:
+        rho, share = found.params
+        if share * rho < 0.1:
+            yield "The correlation is too weak to estimate both rho and share. Try serial='ar1'."
+        elif found.on_bound[1] and share > 0.98:
+            yield "The share is at its bound, so the data show no noise, and serial='ar1' will do."
+
+
+def _decay(rho: float, gaps: Array) -> Array:
+    size = abs(rho) ** gaps
+    if rho >= 0:
+        return size
+    # A negative number has no fractional power, so the sign is that of the nearest whole gap.
+    return np.where(np.nan_to_num(gaps, posinf=0).round() % 2, -size, size)
+
+
+def _autoregression(rho: float, gaps: Array, shocks: Array) -> Array:
+    """Solve z[t] - r[t] z[t - 1] = sqrt(1 - r[t]^2) shocks[t], a banded system."""
+    r = _decay(rho, gaps)
+    bands = np.array([np.ones_like(r), np.append(-r[1:], 0)])
+    return dtbtrs(bands, (shocks * np.sqrt(1 - r * r)).T, uplo="L", diag="U")[0].T
+
+
+def _innovations(decay: Array, share: float, values: Array) -> Array:
+    """Run the Kalman filter along each series of `values`, and standardise its errors."""
+    out, state = np.empty_like(values), np.zeros_like(values[:, 0])
+    variance = np.zeros_like(decay[:, :1])
+    for t in range(values.shape[1]):
+        r = decay[:, t, None]
+        state, variance = r * state, r * r * variance + share * (1 - r * r)
+        total = np.maximum(variance + (1 - share), 1e-14)
+        error = values[:, t] - state
+        out[:, t] = error / np.sqrt(total)
+        state, variance = state + variance / total * error, variance * (1 - share) / total
+    return out

@@ -1,0 +1,1 @@
+"""Run the stages of a fit, and hold what every later question starts from."""

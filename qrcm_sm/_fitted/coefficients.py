@@ -1,0 +1,103 @@
+"""The coefficient functions beta(u) and gamma(v), and their uncertainty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from .._fit.covariance.factored import Covariance
+from .._messages import check_fraction
+from .._spec.level import LevelSpec
+from .._types import Array, Mask
+
+COLUMNS = ("estimate", "std_err", "z", "pvalue", "lower", "upper")
+_BAND_DRAWS = 40_000
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """One level's free cells with their covariance."""
+
+    level: LevelSpec
+    params: Array
+    cov: Covariance
+    shown: Mask
+    """The covariates to report."""
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the covariates to report."""
+        return list(compress(self.level.design.names, self.shown))
+
+    @property
+    def labels(self) -> list[str]:
+        """The same, marking any whose coefficient is known only less its median."""
+        anchored = self.level.anchored
+        return [f"{name}, less beta(0.5)" if name in anchored else name for name in self.names]
+
+    @property
+    def excluded(self) -> Mask:
+        """Marks those that have no free cell, and so no standard error."""
+        return self.level.mask[self.shown].sum(axis=1) == 0
+
+    def values(self, b: Array) -> Array:
+        """Return theta b, with a row for each row of `b`."""
+        return b @ self.level.matrix(self.params)[self.shown].T
+
+    def curves(self, q: Array) -> pd.DataFrame:
+        """Return the coefficients, with a row for each quantile."""
+        return pd.DataFrame(self.values(self.level.basis(q)), pd.Index(q, name="q"), self.names)
+
+    def gradients(self, b: Array) -> Array:
+        """Return the derivatives of `values`, by covariate, row of `b` and free cell."""
+        units = np.eye(len(self.shown))[self.shown]
+        return np.array([self.level.gradient(unit[None], b) for unit in units])
+
+    def table(self, b: Array, alpha: float, simultaneous: bool = False) -> pd.DataFrame:
+        """Return estimates, z tests and intervals, by covariate and then by row of `b`."""
+        cov = self.cov.through(self.gradients(b))
+        table = inference_table(self.values(b).T, cov, alpha, simultaneous)
+        table.insert(0, "covariate", np.repeat(self.names, len(b)))
+        table.loc[np.repeat(self.excluded, len(b)), list(COLUMNS[1:])] = np.nan
+        return table
+
+    def at_quantiles(self, q: Array, alpha: float, simultaneous: bool = False) -> pd.DataFrame:
+        """Return `table` at some quantiles, with a column that holds them."""
+        table = self.table(self.level.basis(q), check_fraction("alpha", alpha), simultaneous)
+        table.insert(1, "q", np.resize(q, len(table)))
+        return table
+
+
+def inference_table(
+    estimate: Array, cov: Covariance, alpha: float, simultaneous: bool
+) -> pd.DataFrame:
+    """Return z tests and intervals. Simultaneous ones hold over each row of `estimate`."""
+    error, critical = cov.errors(), np.full((len(estimate), 1), cov.critical(alpha))
+    if simultaneous:
+        widest = [
+            [_band(root, own, alpha, cov.df)] for root, own in zip(cov.root, error, strict=True)
+        ]
+        critical = np.maximum(critical, widest)
+    # A coefficient that the basis fixes, such as qnorm at the median, has no test.
+    z = estimate / np.where(error > 0, error, np.nan)
+    limits = estimate - critical * error, estimate + critical * error
+    columns = estimate, error, z, cov.pvalues(z), *limits
+    return pd.DataFrame({name: one.ravel() for name, one in zip(COLUMNS, columns, strict=True)})
+
+
+def _band(root: Array, error: Array, alpha: float, df: float) -> float:
+    """Return the 1 - alpha quantile of the greatest |z|, or |t|."""
+    if not (error > 0).any():
+        return 0.0
+    left, sizes, _ = np.linalg.svd(root[error > 0] / error[error > 0, None], full_matrices=False)
+    scaled = (left * sizes)[:, sizes > 1e-8 * sizes[0]]
+    # This is a numerical integral, so it has a fixed seed.
+    rng = np.random.default_rng(0)
+    draws = rng.standard_normal((_BAND_DRAWS, scaled.shape[1]))
+    if np.isfinite(df):
+        draws /= np.sqrt(rng.chisquare(df, (_BAND_DRAWS, 1)) / df)
+    greatest = [np.abs(part @ scaled.T).max(axis=1) for part in np.split(draws, 20)]
+    return float(np.quantile(greatest, 1 - alpha))

@@ -1,0 +1,75 @@
+"""The error in a subject's estimated effects: from its own rows, and from the parameters."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._fit.ranks import rank_limits
+from .._fit.record import Fit
+from .._solver.objective import Objective
+from .._solver.threads import serial_blas, thread_count
+from .._spec.prepare import Prepared
+from .._spec.setup import Setup
+from .._types import Array
+
+
+@serial_blas()
+def effect_noise(setup: Setup, fit: Fit) -> Array:
+    """Return by effect, axis and group a root of the effects' covariance, were theta and phi known.
+
+    At the true effects, equation 15 is a weighted sum of centred uniforms. An axis is half the
+    range of effects that keeps it within one standard deviation of zero, in one direction. Unlike
+    a formula in the curvature, that holds where a subject has no root.
+    """
+    prepared, dependence = setup.prepared, fit.dependence
+    layout, weights = prepared.problem.layout, prepared.problem.layout.row_level.weights
+    if prepared.problem.censored:
+        weights = weights * _censored_spreads(prepared, fit)
+    earlier = dependence.earlier_covariances(
+        setup.sample.gaps, np.vstack([weights, weights * layout.slopes])
+    )
+    pairs = np.array([layout.to_effects(weights * one, layout.whole) for one in earlier])
+    variance = layout.outer_sums(weights**2 / 12) + pairs + pairs.swapaxes(0, 1)
+    if layout.penalised:
+        between = np.arcsin(dependence.correlation / 2) / (2 * np.pi)
+        variance += between[:, :, None] * layout.subject_weights**2
+    objective, axes = Objective(prepared.problem), []
+    eta, alpha = prepared.solver_values(fit.params, fit.effects)
+    for j in range(layout.n_effects):
+        # A column of the Cholesky factor, which is zero for a slope that is held at zero.
+        side = variance[j] / np.sqrt(np.maximum(variance[j, j], 1e-300))
+        variance = variance - side * side[:, None]
+        upper, lower = (_move(objective, eta, alpha, sign * side) for sign in (1, -1))
+        axes.append(prepared.effect_units * (upper - lower) / 2)
+    return np.stack(axes, axis=1)
+
+
+def _move(objective: Objective, eta: Array, alpha: Array, target: Array) -> Array:
+    """Return how far the effects move for equation 15 to equal `target`.
+
+    Censored rows stop resisting a move beyond their limit, so a target may be out of reach. Then
+    it is halved until it is reached, and the move is doubled as often.
+    """
+    share = np.ones(alpha.shape[1])
+    for _ in range(20):
+        move = objective.effects(eta, alpha, target=share * target) - alpha
+        if not (lost := ~(np.abs(move).max(axis=0) < 1e6 * (1 + np.abs(alpha).max()))).any():
+            break
+        share[lost] /= 2
+    return move / share
+
+
+@serial_blas()
+def effect_jacobian(prepared: Prepared, fit: Fit) -> Array:
+    """Return by effect, group and parameter how fast the effect falls as the parameter rises."""
+    eta, alpha = prepared.solver_values(fit.params, fit.effects)
+    objective = Objective(prepared.problem, thread_count(None))
+    effect_jacobian = objective.at(eta, alpha, 1e-9, fit.smoothing).effect_jacobian
+    to_params = prepared.problem.layout.to_eta(np.eye(effect_jacobian.shape[2])) @ prepared.triangle
+    return effect_jacobian @ (to_params / prepared.spec.effect_scales[:, None, None])
+
+
+def _censored_spreads(prepared: Prepared, fit: Fit) -> Array:
+    """Return the spread of each row's term against an exact row's: its range is not seen."""
+    lo, hi, entry = rank_limits(prepared.problem, *prepared.solver_values(fit.params, fit.effects))
+    return np.sqrt(np.maximum((1 - entry) ** 2 - (hi - lo) ** 2, 0))

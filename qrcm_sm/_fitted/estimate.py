@@ -1,0 +1,136 @@
+"""Run the stages of `fit`: minimise, measure the uncertainty, correct the bias."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._fit.cov_types import Uncertainty
+from .._fit.covariance.inverse import is_identified
+from .._fit.hooks import hooks_of
+from .._fit.minimum import Minimum, constrain, minimise
+from .._fit.ranks import ranks_at
+from .._fit.record import Constraints, Corrected, Fit
+from .._messages import Note
+from .._solver.noncrossing import nearest_uncrossed
+from .._solver.threads import serial_blas
+from .._spec.prepare import Prepared
+from .._spec.setup import Setup
+from .._types import Array
+from .settings import Settings
+from .warnings import correction_warnings, point_masses, thin_covariates, zero_scales
+
+
+@serial_blas()
+def estimate(setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
+    """Fit a model. The caller is to warn of the notes, whose messages the fit keeps."""
+    prepared = setup.prepared
+    minimum = free = minimise(prepared, settings.search)
+    binding = None
+    if settings.noncrossing:
+        minimum, binding = constrain(free, settings.search)
+        # The errors and corrections are the free fit's, unless only the constrained one exists.
+        free = free if free.solution.converged else minimum
+    uncertainty = _measure(free, settings)
+    point, solution, last = minimum.point, minimum.solution, minimum.influence
+    notes = (*minimum.notes, *uncertainty.notes, *point_masses(setup))
+    if settings.cov_type.needs_many_clusters:
+        notes = (*notes, *thin_covariates(setup, minimum.objective.threads))
+    fit = Fit(
+        **_in_users_units(setup, point.eta, point.alpha, minimum.objective.psi, last.u, last.v),
+        cov=uncertainty.factored(prepared, uncertainty.covariance),
+        cov_type=settings.cov_type.name,
+        method=solution.method,
+        converged=bool(solution.converged),
+        iterations=solution.iterations,
+        losses=[prepared.start.unit * loss for loss in last.losses],
+        unit=prepared.start.unit,
+        notes=tuple(note.message for note in notes),
+        identified=not any(note.unidentified for note in notes),
+        failed_reps=uncertainty.failed,
+        dependence=minimum.dependence,
+        smoothing=float(point.smoothing),
+    )
+    if binding is not None and solution.converged:
+        added = prepared.start.unit * (sum(last.losses) - sum(free.influence.losses))
+        fit = _with_constraints(
+            fit, prepared, free.point.eta, binding, added if fit.losses else np.nan
+        )
+    if correction := settings.correction:
+        found = correction.apply(setup, free, uncertainty, settings.replication)
+        doubts = correction_warnings(correction.method, free, found, settings.noncrossing)
+        notes = (*notes, *found.notes, *doubts)
+        fit = _corrected(setup, fit, free, found, uncertainty, settings.noncrossing)
+        fit = replace(fit, bias_correction=correction.method)
+    notes = (*notes, *(note for one in hooks_of(setup.spec) for note in one.notes(setup, fit)))
+    fit = replace(fit, identified=not any(note.unidentified for note in notes))
+    return replace(fit, notes=tuple(note.message for note in notes)), notes
+
+
+def _measure(minimum: Minimum, settings: Settings) -> Uncertainty:
+    adjust = settings.correction.adjust if settings.correction else None
+    found = settings.cov_type.estimate(minimum, settings.replication, adjust)
+    notes = (*found.notes, *zero_scales(minimum))
+    if minimum.solution.converged and not is_identified(minimum.objective.layout, minimum.point):
+        flat = Note(
+            "The loss is flat in some direction, so the estimates are not unique and have no "
+            "standard errors. Use a smaller basis, or merge rare categories.",
+            fatal=True,
+            unidentified=True,
+        )
+        unknown = found.covariance * np.nan
+        return replace(found, covariance=unknown, adjusted=unknown, notes=(*notes, flat))
+    doubts = settings.cov_type.warnings(minimum.prepared.spec, found.covariance)
+    return replace(found, notes=(*notes, *doubts))
+
+
+def _corrected(
+    setup: Setup,
+    fit: Fit,
+    free: Minimum,
+    found: Corrected,
+    uncertainty: Uncertainty,
+    noncrossing: bool,
+) -> Fit:
+    eta, objective, binding = found.eta, free.objective, None
+    if noncrossing:
+        eta, binding = nearest_uncrossed(objective.layout, eta, free.point.hessian)
+    alpha = objective.solve_all(eta, free.point.alpha, 1e-9, free.point.smoothing)
+    u, v = ranks_at(objective, eta, alpha, free.point.smoothing)
+    fit = replace(
+        fit,
+        **_in_users_units(setup, eta, alpha, objective.psi, u, v),
+        cov=uncertainty.factored(setup.prepared, found.covariance),
+        converged=fit.converged and found.converged,
+        dependence=found.dependence,
+        uncorrected=fit,
+        drawn_from=found.drawn_from,
+    )
+    if binding is None:
+        return fit
+    return _with_constraints(fit, setup.prepared, found.eta, binding, np.nan)
+
+
+def _with_constraints(fit: Fit, prepared: Prepared, free: Array, binding: int, added: float) -> Fit:
+    moves = np.abs(fit.params - prepared.params(free)) / (fit.cov.errors() + 1e-300)
+    moves = moves[np.isfinite(moves)] if np.isfinite(moves).any() else moves
+    return replace(fit, constraints=Constraints(binding, max(added, 0.0), float(moves.max())))
+
+
+def _in_users_units(
+    setup: Setup, eta: Array, alpha: Array, psi: Array | None, u: Array, v: Array | None
+) -> dict[str, Any]:
+    """Return the fields of a `Fit` that a correction changes."""
+    prepared, panel = setup.prepared, setup.spec.panel
+    if setup.spec.absorbed and psi is not None:
+        own, psi = setup.spec.absorbed.normalised(alpha[0], psi)
+        alpha, psi = own[None], prepared.start.unit * psi
+    return {
+        "absorbed": psi,
+        "params": prepared.params(eta),
+        "effects": prepared.effect_units * alpha if panel else None,
+        "u": setup.sample.unsort(u),
+        "v": v,
+    }

@@ -1,0 +1,105 @@
+"""The arguments of `fit`, checked against the model and against each other."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._correction.by_simulation import SerialSimulation, Simulation
+from .._correction.choices import CORRECTIONS, serial_corrections
+from .._correction.correction import Correction
+from .._fit.cov_types import COV_TYPES, AcrossSubjects, CovarianceType
+from .._fit.minimum import METHODS, Search
+from .._fit.option import Option, instead
+from .._fit.replicates import Replication, check_jobs, generator
+from .._fit.serial import STRUCTURES
+from .._messages import InputError, check_choice, check_count, refuse, show
+from .._solver.newton import TOL
+from .._solver.threads import thread_count
+from .._spec.setup import Setup
+from .._spec.specification import Specification
+from .._types import Seed
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What each stage of `fit` is to do."""
+
+    search: Search
+    cov_type: CovarianceType
+    correction: Correction | None
+    noncrossing: bool
+    replication: Replication
+
+
+def read_settings(
+    setup: Setup,
+    *,
+    method: str = "newton",
+    cov_type: str = "cluster",
+    bias_correction: str | None = None,
+    serial: str | None = None,
+    noncrossing: bool = False,
+    start_params: Any = None,
+    maxiter: int | None = None,
+    tol: float = TOL,
+    reps: int | None = None,
+    n_jobs: int | None = None,
+    rng: Seed = None,
+) -> Settings:
+    """Refuse arguments that have no meaning, or none for this model."""
+    if not isinstance(tol, numbers.Real) or not 0 < tol < 1:
+        raise InputError(f"tol must be a small positive number, not {show(tol)}.")
+    if not isinstance(noncrossing, bool | np.bool_):
+        raise InputError(f"noncrossing must be True or False, not {show(noncrossing)}.")
+    spec, sample = setup.spec, setup.sample
+    covariance = _chosen("cov_type", cov_type, COV_TYPES, spec)
+    if sample.ways is not None:
+        covariance = AcrossSubjects(sample.ways[:, sample.order])
+    correction = _correction(bias_correction, serial, spec)
+    if correction and correction.dependent_rows:
+        others = (one for one in COV_TYPES.values() if not one.independent_rows)
+        refuse(covariance.why_not_beside(correction.argument), instead(others, spec))
+    n_jobs = check_jobs(n_jobs)
+    search = Search(
+        method=_chosen("method", method, METHODS, spec),
+        start_params=start_params,
+        maxiter=None if maxiter is None else check_count("maxiter", maxiter, 1),
+        tol=tol,
+        threads=thread_count(n_jobs),
+        by_row=covariance.independent_rows,
+        by_subject=covariance.needs_influences or bool(correction and correction.needs_influences),
+    )
+    reps = None if reps is None else check_count("reps", reps, 2)
+    replication = Replication(reps, n_jobs, generator(rng))
+    return Settings(search, covariance, correction, noncrossing, replication)
+
+
+T = TypeVar("T", bound=Option)
+
+
+def _chosen(keyword: str, name: Any, options: Mapping[str, T], spec: Specification) -> T:
+    check_choice(keyword, name, tuple(options))
+    refuse(options[name].why_not(spec), instead(options.values(), spec) or _none_left(spec))
+    return options[name]
+
+
+def _correction(name: str | None, serial: str | None, spec: Specification) -> Correction | None:
+    check_choice("bias_correction", name, (None, *CORRECTIONS))
+    check_choice("serial", serial, tuple(STRUCTURES))
+    if serial is None:
+        return None if name is None else _chosen("bias_correction", name, CORRECTIONS, spec)
+    if name not in (None, Simulation.name):
+        raise InputError("serial= is part of the correction by simulation. Drop bias_correction.")
+    chosen = SerialSimulation(serial)
+    cure = instead(serial_corrections(), spec) or instead(CORRECTIONS.values(), spec)
+    refuse(chosen.why_not(spec), cure or _none_left(spec))
+    return chosen
+
+
+def _none_left(spec: Specification) -> str:
+    return "" if spec.kind.no_bias else "No correction suits the model as it is, so fit it without."

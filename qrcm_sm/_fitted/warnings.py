@@ -1,0 +1,175 @@
+"""Warnings of what makes a fit, or any standard errors of it, misleading."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    EstimationWarning,
+)
+
+from .._fit.covariance.leverage import variation_by_cluster, variation_by_code
+from .._fit.minimum import Minimum
+from .._fit.record import Corrected
+from .._formula.factor import Factor
+from .._language import syntax
+from .._language.tokens import split, tokenize
+from .._messages import Note, listing
+from .._spec.level import SYMBOL
+from .._spec.setup import Setup
+from .._types import Array
+
+# With this many equal clusters behind a covariate, a 5% test rejects about a fifth of the time.
+_FEW_CLUSTERS = 4.0
+# The share of the rows in which a correction may make quantiles cross: in silence, and at all.
+_NEW_CROSSING, _BROKEN = 0.1, 0.75
+# A limit may have this share of the rows beyond it, as errors of recording.
+_BEYOND_AN_EDGE = 0.01
+
+
+def point_masses(setup: Setup) -> Iterator[Note]:
+    """Note a value that the response takes far more often than rounding would explain."""
+    sample = setup.sample
+    exact = slice(None) if sample.censoring is None else sample.censoring.exact
+    cause = "of the rows. The model has no point mass, so slopes are distorted and tests mislead."
+    y = sample.y[exact]
+    for value, count in (masses := _masses(y)):
+        cure = _mass_cure(setup.spec.response, float(value), (y < value).mean(), (y > value).mean())
+        yield Note(f"The response is {value:.6g} in {count / len(sample.y):.0%} {cause} {cure}")
+    if sample.offset is not None and not masses:
+        for value, count in _masses(sample.modelled[exact]):
+            yield Note(
+                f"The response less its offset is {value:.6g} in {count / len(sample.y):.0%} "
+                f"{cause} If that is a limit, give it to censored() with the offset added."
+            )
+
+
+def _mass_cure(response: Factor, value: float, below: float, above: float) -> str:
+    """Advise on a point mass, given the shares of the exact rows on either side of it."""
+    name, limits = response.typed, {}
+    if (wrapper := syntax.function_name(response.expression.tree)) == "censored":
+        limits = _arguments(response.label, ("y", "lower", "upper"))
+        name = limits.pop("y")
+    elif wrapper in ("Surv", "rounded"):
+        name = "y"
+    if min(below, above) > _BEYOND_AN_EDGE:
+        return (
+            "It has values on both sides, so it is no limit. Quantiles near it are not to be "
+            f"trusted; if the response is a count, write rounded({name})."
+        )
+    # Every digit, since a limit that is rounded outwards would censor no row.
+    limits["upper" if above <= below else "lower"] = repr(value).removesuffix(".0")
+    call = ", ".join([name, *(f"{side}={limits[side]}" for side in sorted(limits))])
+    return (
+        f"If that is a top code, a detection limit or a floor, write censored({call}); for "
+        f"counts, rounded({name})."
+    )
+
+
+def _arguments(call: str, names: tuple[str, ...]) -> dict[str, str]:
+    """Return the text of a call's arguments, by their names."""
+    inside = [
+        token._replace(depth=token.depth - 1) for token in tokenize(call, "the response")[2:-1]
+    ]
+    found = {}
+    for name, part in zip(names, split(inside, ","), strict=False):
+        named = len(part) > 2 and part[1].text == "="
+        text = "".join(" " * token.spaced + token.text for token in part[2 * named :])
+        found[part[0].text if named else name] = text.strip()
+    return found
+
+
+def _masses(y: Array) -> list[tuple[float, int]]:
+    some = y[:: 1 + len(y) // 20011]
+    values, counts = np.unique(some, return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    # Against the third most common value, since a response may be capped at both ends.
+    usual = counts[order[2]] if len(order) > 2 else 0
+    least = max(10, min(0.4 * len(some), max(0.05 * len(some), 3 * usual)))
+    return [(values[i], int((y == values[i]).sum())) for i in order[:2] if counts[i] >= least]
+
+
+def thin_covariates(setup: Setup, threads: int) -> Iterator[Note]:
+    """Note covariates whose own variation lies in so few clusters that the sandwich fails."""
+    spec, sample, design = setup.spec, setup.sample, setup.spec.row_level.design
+    if sample.ways is None:
+        if found := _thin(setup, variation_by_cluster(setup.prepared, threads)):
+            yield Note(
+                f"The variation in {listing(found[0], 6)} rests on too few clusters: {found[1]}. "
+                "Its standard errors are too small and its tests reject far too often. Pool rare "
+                "categories, or report it without them."
+            )
+        return
+    for way, codes in zip(spec.ways, sample.ways, strict=True):
+        if found := _thin(setup, variation_by_code(setup.prepared, codes[sample.order], threads)):
+            # Period effects beside errors clustered by period are usual, and seldom of interest.
+            terms = [design.terms[design.names.index(name)] for name in found[0]]
+            usual = all(design.terms.count(term) >= spec.ways[way] - 1 for term in terms)
+            yield Note(
+                f"The variation in {listing(found[0], 6)} rests on too few clusters of {way!r}: "
+                f"{found[1]}. Do not rely on those standard errors.",
+                None if usual else EstimationWarning,
+            )
+
+
+def _thin(setup: Setup, variation: Array) -> tuple[list[str], str] | None:
+    """Return the covariates that too few clusters have, and how few those are."""
+    level = setup.spec.row_level
+    effective = variation.sum(axis=0) ** 2 / (np.einsum("ij,ij->j", variation, variation) + 1e-300)
+    thin = effective < min(_FEW_CLUSTERS, len(variation) / 5)
+    thin &= level.mask.any(axis=1) & ~level.nuisance
+    if thin.any():
+        thin &= setup.prepared.covariates.forward.any(axis=1) & (np.ptp(setup.sample.x, axis=0) > 0)
+    if not thin.any():
+        return None
+    few = f"in effect {effective[thin].min():.1f} of {len(variation):,}"
+    return list(compress(level.design.names, thin)), few
+
+
+def zero_scales(minimum: Minimum) -> Iterator[Note]:
+    """Note each level that has a fitted scale of zero."""
+    levels = minimum.prepared.spec.levels
+    for level, count in zip(levels, minimum.influence.point_masses, strict=True):
+        units, cure = ("rows", "check the response for ties")
+        if level.number == 2:
+            units, cure = ("groups", "cv=None")
+        whose = ""
+        if level.slope:
+            whose, cure = f" of the slope of {level.slope!r}", "take that out of re_formula"
+        if count:
+            yield Note(
+                f"The level-{level.number} scale{whose} is estimated at zero for {count:,} of the "
+                f"{units}, so the standard errors of {SYMBOL[level.number]} are not reliable. "
+                f"Use a simpler level {level.number}, or {cure}."
+            )
+
+
+def correction_warnings(
+    method: str, minimum: Minimum, found: Corrected, noncrossing: bool
+) -> Iterator[Note]:
+    """Note a correction that failed, or that makes many more quantiles cross."""
+    if not found.converged:
+        yield Note(
+            f"The {method} bias correction did not converge, so do not rely on it. The groups "
+            "may be too short for this model; try a smaller basis. See res.uncorrected.",
+            ConvergenceWarning,
+            fatal=True,
+        )
+    before, after = (_crossing_share(minimum, eta) for eta in (minimum.point.eta, found.eta))
+    if after - before > _NEW_CROSSING and not noncrossing:
+        yield Note(
+            f"The correction makes the quantiles cross in {after:.0%} of the rows, against "
+            f"{before:.0%} before, so it asks more than the data can tell. Use a smaller basis or "
+            "noncrossing=True, or see res.uncorrected.",
+            fatal=after - before > _BROKEN,
+        )
+
+
+def _crossing_share(minimum: Minimum, eta: Array) -> float:
+    """Return the share of the first rows whose quantiles cross, other than in the far tails."""
+    objective, layout = minimum.objective, minimum.objective.layout
+    rows, *_ = objective.curves(layout.coefs(eta), layout.chunks[0], 0.0)
+    return float((rows.falls()[:, 0] > 1e-3).mean())

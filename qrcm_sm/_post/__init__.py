@@ -1,1 +1,0 @@
-"""What is asked of a fit: coefficients, tests, predictions and checks."""

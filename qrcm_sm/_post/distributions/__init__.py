@@ -1,1 +1,0 @@
-"""Each row's fitted distribution."""

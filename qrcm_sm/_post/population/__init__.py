@@ -1,1 +1,0 @@
-"""Quantiles of the response over all rows: effects on them, counterfactuals and decompositions."""

@@ -1,1 +1,0 @@
-"""Quantiles, forecasts and effects for some rows."""

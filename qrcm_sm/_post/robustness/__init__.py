@@ -1,1 +1,0 @@
-"""The same coefficient under other models."""

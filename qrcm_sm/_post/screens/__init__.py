@@ -1,1 +1,0 @@
-"""Quick tests of the assumptions, and what to do when one fails."""

@@ -1,0 +1,110 @@
+"""A categorical term's coefficients along its categories, each less the reference's."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.keys import find_labels
+from .._fitted.analysis import Analysis
+from .._fitted.coefficients import inference_table
+from .._formula.design import readable
+from .._formula.factor import Factor
+from .._messages import InputError, listing, show, suggestion
+from .._spec.level import LevelSpec
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Along:
+    """The columns of a term that differ only in the category of one factor."""
+
+    level: LevelSpec
+    term: str
+    factor: Factor
+    rest: str
+    """What the dummies are multiplied by, if anything."""
+    weights: Array
+    """By category, the weight of each of the level's covariates."""
+
+    def reference(self, chosen: Any) -> int:
+        """Return the place of the chosen category, or of the one with no column, or the first."""
+        if chosen is None:
+            asked = np.isin(self.level.design.names, self.level.design.references)
+            return int(np.argmin(self.weights[:, ~asked].any(axis=1)))
+        return int(find_labels(pd.Series([chosen]), self.factor.levels, "reference")[0])
+
+    def unidentified(self, analysis: Analysis) -> list[str]:
+        """Return its dummies that lost a parameter, beyond the one that the reference makes up."""
+        given, own = analysis.spec.as_given(self.level), self.weights.any(axis=0)
+        lost = np.flatnonzero(own & (given.mask != self.level.mask).any(axis=1))
+        spare = self.weights.any(axis=1).all()
+        return [self.level.design.names[row] for row in lost] if len(lost) > spare else []
+
+    def table(
+        self, analysis: Analysis, q: Array, reference: int, alpha: float, simultaneous: bool
+    ) -> pd.DataFrame:
+        """Return estimates and intervals, by quantile and then by category."""
+        part, x = analysis.coefficients(self.level), self.weights - self.weights[reference]
+        gradients = np.array([self.level.gradient(x, b[None]) for b in self.level.basis(q)])
+        found = inference_table(
+            gradients @ part.params, part.cov.through(gradients), alpha, simultaneous
+        )
+        return found.assign(q=np.repeat(q, len(x)))
+
+
+def categorical_terms(level: LevelSpec) -> dict[str, list[Along]]:
+    """Return each term that has a categorical factor, along the one with most categories."""
+    design, found = level.design, {}
+    for members, blocks in design.codings or ():
+        if not (options := [f for f in members if design.factors[f].levels is not None]):
+            continue
+        place = max(options, key=lambda f: len(pd.Index(design.factors[f].levels)))
+        factor, term = design.factors[place], ":".join(design.factors[f].label for f in members)
+        columns = {
+            factor.label + readable([suffix], [factor])[0]: column
+            for contrast in (
+                c for block in blocks for f, c in block if f == place and c is not None
+            )
+            for suffix, column in zip(contrast.column_suffixes, contrast.matrix.T, strict=True)
+        }
+        pattern = re.compile(f"(?:^|:)({'|'.join(map(re.escape, columns))})(?=:|$)")
+        panels: dict[str, Array] = {}
+        for row, name in enumerate(design.own_names):
+            if design.terms[row] == term and columns and (match := pattern.search(name)):
+                rest = (name[: match.start()] + name[match.end() :]).strip(":")
+                empty = np.zeros((len(pd.Index(factor.levels)), len(design.names)))
+                panels.setdefault(rest, empty)[:, row] = columns[match[1]]
+        if panels:
+            found[term] = [Along(level, term, factor, *panel) for panel in panels.items()]
+    return found
+
+
+def named_term(level: LevelSpec, name: Any) -> list[Along]:
+    """Return the term that the user names: as in the formula, or by its variables."""
+    terms = categorical_terms(level)
+    if not terms:
+        raise InputError(
+            "plot_term draws a categorical term, and this formula has none. Write a column of "
+            "numbers as C(name). Absorbed effects are in the results' absorbed."
+        )
+
+    def spellings(term: str) -> list[set[str]]:
+        factors = [f for f in level.design.factors if f":{f.label}:" in f":{term}:"]
+        variables = {str(one) for factor in factors for one in factor.expression.variables}
+        return [{*"".join(term.split()).split(":")}, variables]
+
+    wanted = {*"".join(str(name).split()).split(":")}
+    for kind in (0, 1):
+        if len(same := [term for term in terms if spellings(term)[kind] == wanted]) == 1:
+            return terms[same[0]]
+    if len(same := [term for term in terms if wanted <= spellings(term)[1]]) == 1:
+        return terms[same[0]]
+    raise InputError(
+        f"{show(name)} does not name one categorical term.{suggestion(name, terms)} Use one of "
+        f"{listing(terms)}."
+    )

@@ -1,0 +1,216 @@
+"""Labelled estimates with a covariance: their record, their table, and what the user gets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._fit.covariance.factored import Covariance
+from .._fitted.analysis import Analysis
+from .._fitted.coefficients import inference_table
+from .._keywords import spelling_hints
+from .._messages import InputError, check_choice, check_fraction, listing
+from .._types import Array
+from .summary import correction_facts, covariance_facts, estimates_table
+from .tables import Report, Table, value_label
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Estimates by label, then by group of rows, then by quantile."""
+
+    labels: list[str]
+    groups: pd.DataFrame
+    """A row for each group, and a column for each variable of ``by``."""
+    q: Array
+    estimates: Array
+    cov: Covariance
+    """Its root has the axes of `estimates`, and one more."""
+    rows: int
+    notes: list[str]
+    observed: Array | None = None
+    """The first label's counterpart in the samples themselves, if it has one."""
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What the estimates are of, so that their report needs the fit no more."""
+
+    response: str
+    facts: list[tuple[str, str]]
+    notes: list[str]
+    title: str = ""
+    """In place of that of the results' class."""
+
+
+class Section(NamedTuple):
+    """One table of a report."""
+
+    title: str
+    labels: list[str]
+    rows: pd.DataFrame
+    more: dict[str, list[str]] | None = None
+    """Any further columns."""
+
+
+def fit_facts(analysis: Analysis, *own: tuple[str, str]) -> list[tuple[str, str]]:
+    """Return what heads a report of a fit's estimates, with the report's `own` facts in it."""
+    spec = analysis.spec
+    model = ("Formula:", spec.formula) if spec.formula else ("Response:", spec.response.label)
+    return [model, *own, *covariance_facts(analysis), *correction_facts(analysis)]
+
+
+@spelling_hints
+class MarginalEffects:
+    """The result of ``get_margeff``. Do not call the class yourself.
+
+    The standard errors take the rows' covariates as fixed, except with ``which="population"``.
+    """
+
+    _title, _label, _column = "Average Marginal Effects", "covariate", "effect"
+    _if_simultaneous = "Each effect's intervals hold in all rows of these tables at once."
+
+    def __init__(self, margins: Estimates, heading: Heading) -> None:
+        self._margins, self._heading = margins, heading
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())
+
+    def _repr_html_(self) -> str:
+        return self.summary_frame()._repr_html_()
+
+    def summary_frame(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Return the effects as a tidy table.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        simultaneous : bool
+            Widen each effect's intervals to hold at all quantiles and in all groups at once.
+
+        Returns
+        -------
+        DataFrame
+            The columns of ``coef_table``, with those of ``by`` and any horizon after q. One that
+            has the name of another column starts with ``by_``.
+        """
+        return _frame(self._margins, alpha, simultaneous)
+
+    def contrast(
+        self, q: float, baseline: float, *, alpha: float = 0.05, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return the estimates at one quantile less those at another, such as the 90-10 gap.
+
+        Parameters
+        ----------
+        q, baseline : float
+            Two of the quantiles that were asked for.
+        alpha, simultaneous
+            As in `summary_frame`.
+
+        Returns
+        -------
+        DataFrame
+            With their tests, indexed by covariate or part, and by the columns of ``by``.
+        """
+        found, weights = self._margins, np.zeros((1, len(self._margins.q)))
+        for sign, value in ((1, q), (-1, baseline)):
+            if np.ndim(value) or not (same := np.isclose(found.q, value, 0, 1e-9)).any():
+                raise InputError(
+                    f"These results are at q={listing(found.q)}. To contrast two others, ask for "
+                    "them as q."
+                )
+            weights[0, same.argmax()] += sign
+        cov = replace(found.cov, root=weights @ found.cov.root)
+        found = replace(found, q=found.q[:1], estimates=found.estimates @ weights.T, cov=cov)
+        frame = _frame(found, alpha, simultaneous).drop(columns="q")
+        return frame.rename(columns={"covariate": self._label}).set_index(
+            [self._label, *found.groups]
+        )
+
+    def summary(self, alpha: float = 0.05, *, simultaneous: bool = False) -> Summary:
+        """Report the estimates, in a table for each quantile or each part, with any notes.
+
+        Parameters
+        ----------
+        alpha, simultaneous
+            As in `summary_frame`.
+
+        Returns
+        -------
+        Summary
+            Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        frame = self.summary_frame(alpha, simultaneous=simultaneous)
+        tables = [Table(self._heading.title or self._title, None, self._heading.facts)]
+        for title, labels, rows, more in self._sections(frame):
+            use_t = self._margins.cov.use_t
+            tables.append(estimates_table(title, labels, rows, alpha, use_t, self._column, more))
+        return Report(tables, [*self._heading.notes, *self._closing(frame, alpha, simultaneous)])
+
+    def _sections(self, frame: pd.DataFrame) -> Iterator[Section]:
+        for q, rows in frame.groupby("q", sort=False):
+            labels = rows["covariate"].tolist()
+            for name in self._margins.groups:
+                values = zip(labels, rows[name], strict=True)
+                labels = [f"{label}, {name}={value_label(value)}" for label, value in values]
+            yield Section(f"Effect on the {q:g} quantile", labels, rows)
+
+    def _closing(self, frame: pd.DataFrame, alpha: float, simultaneous: bool) -> list[str]:
+        return [self._if_simultaneous] if simultaneous else []
+
+    def plot(
+        self,
+        against: str | None = None,
+        *,
+        alpha: float | None = 0.05,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> Figure:
+        """Plot each effect with its confidence band.
+
+        Parameters
+        ----------
+        against : str, optional
+            "q", "horizon" or a column of ``by``; by default the horizon if there are several, or
+            else whichever has most values. Each value of the others gets a line. With one quantile
+            and no groups, the effects share one panel.
+        alpha : float or None
+            One less the confidence level. None draws no band.
+        simultaneous : bool
+            As in `summary_frame`.
+        ax : Axes or array of Axes, optional
+            One for each panel.
+
+        Returns
+        -------
+        Figure
+            The figure drawn on.
+        """
+        from .plot_estimates import plot_estimates
+
+        frame = self.summary_frame(0.05 if alpha is None else alpha, simultaneous=simultaneous)
+        keys = [*self._margins.groups, "q"]
+        against = keys[0] if against == "by" and len(keys) > 1 else against
+        check_choice("against", against, (None, *keys))
+        return plot_estimates(frame, keys, against, self._heading.response, alpha is not None, ax)
+
+
+def _frame(found: Estimates, alpha: float, simultaneous: bool) -> pd.DataFrame:
+    count = len(found.labels)
+    cov = replace(found.cov, root=found.cov.root.reshape(count, -1, len(found.cov.signs)))
+    estimates, alpha = found.estimates.reshape(count, -1), check_fraction("alpha", alpha)
+    table = inference_table(estimates, cov, alpha, simultaneous)
+    table.loc[table["estimate"].isna(), "std_err"] = np.nan
+    label, group, q = np.indices(found.estimates.shape).reshape(3, -1)
+    keys = pd.DataFrame({"covariate": np.array(found.labels, object)[label], "q": found.q[q]})
+    return pd.concat([keys, found.groups.iloc[group].reset_index(drop=True), table], axis=1)

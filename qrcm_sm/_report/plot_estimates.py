@@ -1,0 +1,105 @@
+"""Estimates against the quantile, or against the groups of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .axes import MAIN, NEUTRAL, add_legend, line_style, literal, mark_zero, panels
+from .tables import value_label
+
+
+def plot_estimates(
+    frame: pd.DataFrame,
+    keys: Sequence[str],
+    against: str | None,
+    response: str,
+    bands: bool,
+    ax: Any,
+) -> Figure:
+    """Draw a panel for each effect, with a line for each value of the keys not on its axis."""
+    counts = frame[list(keys)].nunique()
+    if against is None and counts.max() == 1:
+        return _side_by_side(frame, response, bands, ax)
+    against = against or ("horizon" if counts.get("horizon", 0) > 1 else counts.idxmax())
+    others = [key for key in keys if key != against and counts[key] > 1]
+    effects = frame.groupby("covariate", sort=False)
+    figure, axes = panels(ax, effects.ngroups, (3.2, 2.6))
+    legend = {}
+    names = {"q": f"Quantile of {response}", "horizon": "Periods since the change"}
+    for one, (name, rows) in zip(axes, effects, strict=True):
+        lines = list(rows.groupby(others, sort=False, observed=True)) if others else [((), rows)]
+        for place, (values, line) in enumerate(lines):
+            label = ", ".join(
+                f"{k} = {value_label(v)}" for k, v in zip(others, values, strict=True)
+            )
+            style, dodge = line_style(place, len(lines)), 0.6 * ((place + 0.5) / len(lines) - 0.5)
+            legend[literal(label)] = _line(one, line, frame[against], style, dodge, bands)
+        mark_zero(one)
+        quantile = "quantile" if counts["q"] > 1 else f"{frame['q'].iloc[0]:g} quantile"
+        one.set_xlabel(literal(names.get(against, against)))
+        one.set_ylabel(f"Effect on the {quantile}")
+        one.set_title(literal(name), fontsize="medium")
+    if others:
+        add_legend(figure, axes, legend, ax is None)
+    return figure
+
+
+def _line(
+    ax: Axes, rows: pd.DataFrame, every: pd.Series, style: dict[str, Any], dodge: float, bands: bool
+) -> Any:
+    """Draw a curve over numbers or dates, and points with whiskers over categories."""
+    if every.dtype.kind == "f" and np.isinf(every).any() and every.nunique() > 3:
+        # The long run stands apart, to the right of the finite horizons.
+        finite, long = every[np.isfinite(every)], np.isinf(rows[every.name])
+        reach, own = 0.2 * np.ptp(finite), rows[long]
+        place = finite.max() + reach * (1 + dodge / 2)
+        line = _line(ax, rows[~long], finite, style, dodge, bands)
+        ax.plot([place] * len(own), own["estimate"], "o", ms=4.5, color=style["color"])
+        if bands:
+            ax.vlines([place] * len(own), own["lower"], own["upper"], color=style["color"], lw=1.4)
+        ticks = MaxNLocator(4, integer=True).tick_values(finite.min(), finite.max())
+        ticks = ticks[(ticks >= finite.min()) & (ticks <= finite.max())]
+        ax.set_xticks(
+            [*ticks, finite.max() + reach], [*(f"{tick:g}" for tick in ticks), "long\nrun"]
+        )
+        return line
+    if every.dtype.kind in "iufM" and every.nunique() > 2:
+        rows = rows.sort_values(every.name)
+        x, marker = rows[every.name].to_numpy(), "o" if len(rows) < 8 else None
+        if bands:
+            ax.fill_between(x, rows["lower"], rows["upper"], color=style["color"], alpha=0.15, lw=0)
+        if every.dtype.kind == "M":
+            ax.tick_params("x", labelrotation=45)
+        elif (every % 1 == 0).all():
+            ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        return ax.plot(x, rows["estimate"], lw=1.7, marker=marker, ms=3, **style)[0]
+    values = pd.Index(every.drop_duplicates())
+    x, names = values.get_indexer(rows[every.name]) + dodge, [value_label(v) for v in values]
+    if bands:
+        ax.vlines(x, rows["lower"], rows["upper"], color=style["color"], lw=1.4)
+    crowded = len(names) * max(map(len, names)) > 30
+    ax.set_xticks(range(len(names)), [literal(name, 18) for name in names], rotation=90 * crowded)
+    ax.set_xlim(-0.5, len(names) - 0.5)
+    return ax.plot(x, rows["estimate"], "o", ms=4.5, color=style["color"])[0]
+
+
+def _side_by_side(frame: pd.DataFrame, response: str, bands: bool, ax: Any) -> Figure:
+    names = [literal(name, 40) for name in frame["covariate"]]
+    lines = 1 + max(name.count("\n") for name in names)
+    figure, (one,) = panels(ax, 1, (4.6, 0.6 + (0.08 + 0.11 * lines) * len(names)))
+    places = np.arange(len(frame))
+    one.plot(frame["estimate"], places, "o", color=MAIN, ms=4.5)
+    if bands:
+        one.hlines(places, frame["lower"], frame["upper"], color=MAIN, lw=1.4)
+    one.axvline(0, color=NEUTRAL, lw=0.8, ls=":")
+    one.set_yticks(places, names)
+    one.set_ylim(len(frame) - 0.5, -0.5)
+    one.set_xlabel(literal(f"Effect on the {frame['q'].iloc[0]:g} quantile of {response}", 50))
+    return figure
