@@ -13,7 +13,7 @@ cdef class Curves:
     `limits` has a censored response's lower limit, upper limit and entry, each less the row's y.
     """
 
-    cdef Table table
+    cdef Cubics table
     cdef Rows x
     cdef Gram hessian
     cdef const double[:, ::1] limits
@@ -39,7 +39,7 @@ cdef class Curves:
     cdef unsigned char* rising     # by node of the tree, as in `Search`
     cdef unsigned char* rises      # (n) Q rises throughout
 
-    def __cinit__(self, Table table not None, Rows x not None,
+    def __cinit__(self, Cubics table not None, Rows x not None,
                   const double[:, ::1] coef not None, const double[::1] weights not None,
                   int[::1] hints not None, double smoothing=0,
                   const double[:, ::1] limits=None):

@@ -66,7 +66,7 @@ cdef inline double cell_mean(const double* p, int k, double t) noexcept nogil:
 
 
 @cython.final
-cdef class Table:
+cdef class Cubics:
     """A tabulated basis, checked once."""
 
     cdef Spline spline
@@ -97,7 +97,7 @@ cdef class Table:
                              &above[0, 0], &twice[0, 0], &bounds[0, 0, 0])
 
     def __reduce__(self):
-        return Table, self.arrays
+        return Cubics, self.arrays
 
     def values(self, const double[::1] u not None):
         """Return b(u), a row for each u, and the cell that each u lies in."""

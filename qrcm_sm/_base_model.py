@@ -72,20 +72,20 @@ class BaseModel(Model, Generic[R]):
 
     def __repr__(self) -> str:
         spec = self._setup.spec
-        groups = f", {spec.n_groups:,} groups" * spec.panel
+        groups = f", {spec.n_groups:,} groups" if spec.panel else ""
         what = f"{spec.formula or spec.response.label}, {spec.nobs:,} rows{groups}"
         return f"<{type(self).__name__}: {what}; call fit() to estimate it>"
 
     def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
+        duplicate = object.__new__(type(self))
+        duplicate.__dict__.update(self.__dict__)
+        return duplicate
 
     def __deepcopy__(self, memo: Any) -> Self:
         # The setup is never changed in place, so copies can share it.
-        twin = self.__copy__()
-        twin._attach(self._setup)
-        return twin
+        duplicate = self.__copy__()
+        duplicate._attach(self._setup)
+        return duplicate
 
     def __reduce__(self) -> tuple[Any, ...]:
         return load, (state.in_memory(self._setup),)

@@ -3,7 +3,7 @@ from typing import NamedTuple
 
 from ._types import Array, Hints, Indices
 
-class Table:
+class Cubics:
     def __init__(
         self, nodes: Array, poly: Array, above: Array, twice: Array, bounds: Array
     ) -> None: ...
@@ -26,7 +26,7 @@ class Rows:
 class Curves:
     def __init__(
         self,
-        table: Table,
+        table: Cubics,
         x: Rows,
         coef: Array,
         weights: Array,

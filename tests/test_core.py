@@ -12,7 +12,7 @@ from support import jacobian
 
 from qrcm_sm import _core
 from qrcm_sm._basis.basis import build_basis
-from qrcm_sm._core import Curves, Rows, Subjects, Table, invert_splines, ranges, subject_totals
+from qrcm_sm._core import Cubics, Curves, Rows, Subjects, invert_splines, ranges, subject_totals
 from qrcm_sm._features.population.points import grid_for
 from qrcm_sm._solver.table import tabulate
 
@@ -157,8 +157,8 @@ def test_bad_arrays_are_refused_before_any_loop():
             Curves(table, Rows(a[:2]), np.eye(2), ones, hints), (), ones, starts
         ).sweep(np.zeros((1, 1)), 0.1),
         lambda: Rows(a[:3]).subject_sums(a, ones, np.array([0, 3], np.intp)),
-        lambda: Table(arrays[0][:-1].copy(), *arrays[1:]),
-        lambda: Table(arrays[0][::-1].copy(), *arrays[1:]),
+        lambda: Cubics(arrays[0][:-1].copy(), *arrays[1:]),
+        lambda: Cubics(arrays[0][::-1].copy(), *arrays[1:]),
     ]
     for call in calls:
         with pytest.raises(ValueError, match=r"must|each|shape"):

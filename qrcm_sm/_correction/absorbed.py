@@ -54,7 +54,7 @@ class _Terms(EquationTerms):
 
     def _derivative(self, basis: Array, dy: Array, rates: RowTerms | None = None) -> Array:
         """Return the change in the sum of (g, s): that of y, less that of the absorbed effects."""
-        layout, level, ways = self.layout, self.layout.row_level, self.objective.ways
+        layout, level, ways = self.layout, self.layout.row_level, self.objective.fixed_effects
         curvatures, extra = level.weights * self.rows.density, RIDGE * ways.totals(level.weights)
         for terms in self.effects:
             extra[: ways.split] += layout.subject_weights * terms.density
@@ -72,8 +72,8 @@ class _Terms(EquationTerms):
 
 def lost_share(layout: Layout) -> float:
     """Return the share of the rows' noise that is fitted by effects which cut across clusters."""
-    assert layout.ways is not None
-    ways, nested = layout.ways, nested_ways(layout)
+    assert layout.fixed_effects is not None
+    ways, nested = layout.fixed_effects, nested_ways(layout)
     counts = np.array(ways.sizes[ways.panel :]) - 1
     across = ~np.array(nested[ways.panel :])
     return float(

@@ -147,7 +147,7 @@ def correct_analytically(problem: Problem, point: Point) -> FirstOrder:
 class Analytic(Correction):
     """Subtract the bias of order 1/T."""
 
-    name = "analytic"
+    name, needs_influences = "analytic", True
 
     def why_not(self, spec: Specification) -> str | None:
         if reason := spec.kind.no_bias or self._why_not_with_more_effects(spec):
@@ -182,4 +182,5 @@ class Analytic(Correction):
             Note(f"{cause} {instead([Simulation()], setup.spec)}", fatal=True) for cause in causes
         )
         covariance = found.stretch @ uncertainty.covariance @ found.stretch.T
-        return Corrected(found.eta, covariance, notes=notes)
+        moves = minimum.influence.moves() @ found.stretch.T
+        return Corrected(found.eta, covariance, moves, notes=notes)

@@ -184,7 +184,7 @@ class Driver:
     def _count(self) -> int:
         """The data sets in a block."""
         count = min(self.draws.reps, BLOCK)
-        if self.layout.ways:
+        if self.layout.fixed_effects:
             return max(2, min(count, _STACKED_ROWS // self.layout.starts[-1]))
         return count
 

@@ -137,7 +137,7 @@ class SimulatedEquations:
         pieces = split_subjects(layout.starts, _PIECE_ROWS)
         parts = len(pieces) if self.with_jacobian else even_count(layout.starts[-1], _JOINED_ROWS)
         # Absorbed effects tie all the pieces together.
-        parts = 1 if layout.ways else parts
+        parts = 1 if layout.fixed_effects else parts
         for numbers in np.array_split(np.arange(len(pieces)), min(parts, len(pieces))):
             run = pieces[numbers[0] : numbers[-1] + 1]
             drawn = [

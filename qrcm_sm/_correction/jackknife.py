@@ -54,9 +54,7 @@ class _Half:
         shares, axes = np.linalg.eigh(_information(layout) / whole.layout.counts[0])
         shares, axes = shares[shares > 1e-10], np.ascontiguousarray(axes[:, shares > 1e-10])
         location = None if layout.location is None else layout.location @ axes
-        layout = replace(
-            layout, row_level=replace(level, span=level.span @ axes), location=location
-        )
+        layout = replace(layout, row_level=level.with_span(level.span @ axes), location=location)
         others = len(whole.layout.counts) - whole.layout.split
         axes, shares = block_diag(axes, np.eye(others)), np.append(shares, np.ones(others))
         return cls(replace(problem, layout=layout), axes, shares)
@@ -185,13 +183,15 @@ class HalfPanelJackknife(Correction):
                 "The jackknife cannot fit half of the periods alone: too few rows there have some "
                 f"covariate. {instead([Simulation()], setup.spec) or 'Leave that covariate out.'}"
             )
-        covariance = uncertainty.adjusted
+        covariance, moves = uncertainty.adjusted, found.moves(minimum.influence.moves())
         if covariance is None:
-            covariance = cluster_covariance(problem.layout, found.moves(minimum.influence.moves()))
+            covariance = cluster_covariance(problem.layout, moves)
         note = Note(
             "With a lag of the response, the jackknife correction holds only if both halves of the "
             "panel follow the same stationary process, and it can put the lag's coefficient far "
             f"off, even above 1. {instead([Simulation()], setup.spec)}".strip()
         )
         notes = (note,) if setup.spec.dynamic else ()
-        return Corrected(found.corrected(point.eta), covariance, found.converged, notes=notes)
+        return Corrected(
+            found.corrected(point.eta), covariance, moves, found.converged, notes=notes
+        )

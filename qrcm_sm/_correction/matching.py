@@ -53,6 +53,11 @@ class Match:
     reps: int
     """The simulation adds no more noise than so many independent data sets would."""
 
+    @property
+    def moves(self) -> Array:
+        """Each subject's influence on `values`."""
+        return self.terms @ self.influence.T
+
 
 @dataclass(frozen=True)
 class _InSubspace:
@@ -242,7 +247,7 @@ def _bread(layout: Layout, point: Point) -> Array:
 def match_covariance(match: Match, layout: Layout, point: Point, other: Array | None) -> Array:
     """Return the covariance of a match: clustered, or else carried from the minimiser's `other`."""
     omega = cluster_covariance(layout, match.terms)
-    if layout.ways and other is None:
+    if layout.fixed_effects and other is None:
         omega /= 1 - lost_share(layout)
     if other is not None:
         # g takes that covariance, and s keeps its regression on g and what is left over.

@@ -33,16 +33,16 @@ def find_labels(
     alike = {_likeness(label): label for label in places} if unseen else {}
     for value in unseen:
         problem = f"{what} has the value {show(value)}, which the model has not seen"
-        twin = alike.get(_likeness(value))
-        if twin is not None and not _differ_as_text(value, twin):
+        similar = alike.get(_likeness(value))
+        if similar is not None and not _differ_as_text(value, similar):
             raise InputError(
-                f"{problem}, but it has seen {show(twin)}. Give the column the same type and "
+                f"{problem}, but it has seen {show(similar)}. Give the column the same type and "
                 "spelling in both."
             )
         if not allow_new:
             raise InputError(f"{problem}. Use one of {listing(labels)}.{cure}")
-        if isinstance(twin, str) and spelling(twin).casefold() == spelling(value).casefold():
-            warn(f"{problem}, and which is not taken for {show(twin)}.", SpecificationWarning)
+        if isinstance(similar, str) and spelling(similar).casefold() == spelling(value).casefold():
+            warn(f"{problem}, and which is not taken for {show(similar)}.", SpecificationWarning)
     return np.array([places.get(value, -1) for value in seen.tolist()], np.intp)[codes]
 
 

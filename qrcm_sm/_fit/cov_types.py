@@ -248,7 +248,7 @@ class Bootstrap(CovarianceType):
         self, minimum: Minimum, replication: Replication, adjust: Adjustment | None
     ) -> Uncertainty:
         point, problem = minimum.point, minimum.prepared.problem
-        task = BootstrapDraw(problem, point.eta, point.alpha, adjust)
+        task = BootstrapDraw(minimum.method, problem, point, adjust)
         reps, seed = replication.reps or _BOOTSTRAP_REPS, draw_seed(replication.rng)
         runs = run_replicates(
             task,

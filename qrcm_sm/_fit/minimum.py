@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from .._solver import bisection, newton
 from .._solver.absorbing import objective_for
 from .._solver.noncrossing import without_crossing
 from .._solver.objective import Objective, Point, Solution
+from .._solver.problem import Problem
 from .._spec.prepare import Prepared
 from .._spec.specification import Specification
 from .._types import Array
@@ -22,11 +23,26 @@ from .covariance.influence import Influence, influence
 from .option import Option
 
 
+class Refit(NamedTuple):
+    """Some of the subjects, and their solution."""
+
+    problem: Problem
+    point: Point
+
+
 class Newton(Option):
-    """The damped joint Newton method."""
+    """The damped joint Newton method, and the interface of the others."""
 
     keyword, name, maxiter = "method", "newton", newton.MAXITER
     solve = staticmethod(newton.newton)
+
+    def refit(self, whole: Problem, start: Point, copies: Array, tol: float) -> Refit | None:
+        """Fit again from a solution, with so many copies of each subject; None if that fails."""
+        layout, kept = whole.layout, copies > 0
+        problem = whole.take(np.repeat(kept, layout.sizes), copies)
+        alpha = start.alpha[:, kept] if layout.panel else start.alpha
+        found = newton.newton(objective_for(problem), start.eta, alpha, tol)
+        return Refit(problem, found.point) if found.converged else None
 
 
 class Bisection(Newton):
@@ -67,6 +83,7 @@ class Minimum:
     dependence: Dependence
     """The correlations of the effects' ranks, if there are several."""
     notes: tuple[Note, ...]
+    method: Newton
 
     @property
     def point(self) -> Point:
@@ -107,7 +124,7 @@ def at_solution(
     if found.v is not None and len(found.v) > 1:
         moves = found.moves() @ prepared.jacobian.T
         dependence = rank_correlations(objective.layout, found.v, moves, prepared.spec.effect_names)
-    return Minimum(prepared, objective, solution, found, dependence, tuple(notes))
+    return Minimum(prepared, objective, solution, found, dependence, tuple(notes), search.method)
 
 
 def constrain(free: Minimum, search: Search) -> tuple[Minimum, int]:

@@ -27,13 +27,13 @@ class Corrected:
 
     eta: Array
     covariance: Array
+    moves: Array
+    """Each subject's influence on `eta`."""
     converged: bool = True
     dependence: Dependence = INDEPENDENT
     notes: tuple[Note, ...] = ()
     drawn_from: Array | None = None
     """For a dynamic panel, the parameters of the model that was simulated."""
-    moves: Array | None = None
-    """Each subject's influence on `eta`, if that is not simply its influence on the minimiser."""
 
 
 @dataclass(frozen=True)
@@ -67,3 +67,5 @@ class Fit:
     """The absorbed effects, term after term."""
     identified: bool = True
     """False if one of the notes says that the data leave the coefficients open."""
+    influences: Array | None = None
+    """After a correction, each cluster's influence on `params`. An old file lacks them."""

@@ -10,16 +10,14 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.linalg.lapack import dgecon, dgetrf, dgetrs
 
-from .._solver.absorbing import objective_for
 from .._solver.chunks import Chunk
-from .._solver.newton import newton
 from .._solver.objective import Point
 from .._solver.problem import Problem
 from .._solver.threads import in_order
 from .._types import Array, Indices
 from .covariance.inverse import is_identified, pseudo_inverse
 from .covariance.leverage import variation_by_cluster
-from .minimum import Minimum
+from .minimum import Minimum, Newton
 from .replicates import REPLICATE_TOL
 
 Adjustment = Callable[[Problem, Point], Array | None]
@@ -30,25 +28,22 @@ Adjustment = Callable[[Problem, Point], Array | None]
 class BootstrapDraw:
     """One resample of the clusters: its estimate, then the adjusted one if that is asked for."""
 
+    method: Newton
     problem: Problem
-    eta: Array
-    alpha: Array
+    start: Point
     adjust: Adjustment | None
 
     def __call__(self, rng: np.random.Generator) -> Array | None:
-        layout = self.problem.layout
-        clusters = layout.cluster_codes
+        clusters = self.problem.layout.cluster_codes
         count = clusters.max() + 1
         copies = np.bincount(rng.integers(count, size=count), minlength=count)[clusters]
-        sample = self.problem.take(np.repeat(copies > 0, layout.sizes), copies)
-        alpha = self.alpha[:, copies > 0] if layout.panel else self.alpha
-        whole = newton(objective_for(sample), self.eta, alpha, REPLICATE_TOL)
-        if not (whole.converged and is_identified(sample.layout, whole.point)):
+        found = self.method.refit(self.problem, self.start, copies, REPLICATE_TOL)
+        if not (found and is_identified(found.problem.layout, found.point)):
             return None
         if self.adjust is None:
-            return np.array([whole.point.eta])
-        adjusted = self.adjust(sample, whole.point)
-        return None if adjusted is None else np.array([whole.point.eta, adjusted])
+            return np.array([found.point.eta])
+        adjusted = self.adjust(*found)
+        return None if adjusted is None else np.array([found.point.eta, adjusted])
 
 
 # Up to so many clusters the model is refitted without each; with a correction or with absorbed
@@ -87,8 +82,8 @@ class LeaveOut:
         plain = -layout.sum_by_cluster(self.minimum.influence.moves())
         count, flat = len(plain), [np.empty((len(self._point.eta), 0))]
         adjust = adjust if count <= MOST_REFITS else None
-        refits = set(range(count) if adjust or layout.ways or count <= _REFITS else ())
-        for cluster in () if layout.ways else self._influential(count).tolist():
+        refits = set(range(count) if adjust or layout.fixed_effects or count <= _REFITS else ())
+        for cluster in () if layout.fixed_effects else self._influential(count).tolist():
             plain[cluster], directions, is_safe = self._step(cluster)
             flat.append(directions)
             refits |= set() if is_safe else {cluster}
@@ -98,7 +93,7 @@ class LeaveOut:
         found = in_order(lambda cluster: self._refit(cluster, adjust), order, threads)
         for cluster, (rest, corrected) in zip(order, found, strict=True):
             plain[cluster] = plain[cluster] if rest is None else rest.eta - self._point.eta
-            if rest and layout.ways:
+            if rest and layout.fixed_effects:
                 _, sizes, right = np.linalg.svd(
                     np.linalg.lstsq(self._point.hessian, rest.hessian, 1e-15)[0]
                 )
@@ -186,12 +181,8 @@ class LeaveOut:
 
     def _refit(self, cluster: int, adjust: Adjustment | None) -> tuple[Point | None, Array | None]:
         """Return the fit without a cluster, and the corrected estimate; None for what fails."""
-        problem, point = self.minimum.prepared.problem, self._point
-        layout = problem.layout
-        kept = layout.cluster_codes != cluster
-        rest = problem.take(np.repeat(kept, layout.sizes))
-        alpha = point.alpha[:, kept] if layout.panel else point.alpha
-        found = newton(objective_for(rest), point.eta, alpha, _TOL)
-        if not found.converged:
+        problem = self.minimum.prepared.problem
+        copies = np.where(problem.layout.cluster_codes == cluster, 0, 1)
+        if not (found := self.minimum.method.refit(problem, self._point, copies, _TOL)):
             return None, None
-        return found.point, adjust(rest, found.point) if adjust else None
+        return found.point, adjust(*found) if adjust else None

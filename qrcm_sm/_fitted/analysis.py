@@ -7,17 +7,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
+from .._fit.covariance.influence import influence
 from .._fit.record import Fit
-from .._messages import AbsentError
-from .._predict.rows.request import NewRows
+from .._solver.absorbing import objective_for
+from .._solver.newton import newton
+from .._solver.objective import Objective, Point
+from .._solver.threads import serial_blas, thread_count
 from .._spec.level import LevelSpec
 from .._spec.setup import Setup
 from .._spec.specification import Specification
-from .._types import Array, Indices, Mask
-from .absorbed_noise import AbsorbedNoise
+from .._types import Array, Mask
 from .coefficients import Coefficients
+from .effects import AbsorbedEffects, Effects
 from .row_summaries import RowSummaries
 
 
@@ -57,7 +58,9 @@ class Analysis:
         plain = self.fit.uncorrected and replace(self.fit.uncorrected, u=None)
         saved = tuple(stage.summaries.values() for stage in self.stages)
         return Analysis(
-            self.setup.without_rows(), replace(self.fit, u=None, uncorrected=plain), saved
+            self.setup.without_rows(),
+            replace(self.fit, u=None, influences=None, uncorrected=plain),
+            saved,
         )
 
     def coefficients(self, level: LevelSpec, shown: Mask | None = None) -> Coefficients:
@@ -69,36 +72,31 @@ class Analysis:
         )
 
     @cached_property
-    def absorbed_noise(self) -> AbsorbedNoise:
-        """The error in the effects of a model that absorbs some."""
-        if self.setup.kept is None:
-            raise AbsentError(
-                "The standard errors of absorbed effects need the fitted rows, which remove_data() "
-                "discarded. predict still works; for standard errors, fit the model again."
-            )
-        return AbsorbedNoise(self.setup, self.fit)
+    def effects(self) -> Effects:
+        """The fitted effects' errors."""
+        kind = AbsorbedEffects if self.spec.absorbed else Effects
+        return kind(self.setup, self.fit, self.summaries)
 
-    def errors_in_rows(
-        self, new: NewRows, rows: slice | Indices, with_subjects: bool
-    ) -> tuple[Array, Array]:
-        """Return how fast some rows' effects fall as the parameters rise, and their own noise."""
-        if new.categories is not None:
-            found, subjects = self.absorbed_noise, new.subjects[rows] if with_subjects else None
-            return found.parts(found.sums(found.errors, new.categories[rows], subjects))
-        if not with_subjects:
-            return np.zeros(1), np.zeros(1)
-        noise, jacobian = self.summaries.effect_noise, self.summaries.effect_jacobian
-        assert noise is not None and jacobian is not None
-        w, codes = new.w[rows], new.subjects[rows]
-        own = np.hypot.reduce(np.einsum("ij,jki->ki", w, noise[:, :, codes]))
-        return np.einsum("ij,jik->ik", w, jacobian[:, codes]), own
+    @serial_blas()
+    def minimum(self) -> tuple[Objective, Point]:
+        """Return the solver's state before any correction or constraint, as a replicate's is."""
+        plain, prepared = self.fit.uncorrected or self.fit, self.setup.prepared
+        psi = None if plain.absorbed is None else plain.absorbed / prepared.start.unit
+        objective = objective_for(replace(prepared.problem, psi=psi), thread_count(None))
+        values = prepared.solver_values(plain.params, plain.effects)
+        if plain.constraints and (found := newton(objective, *values)).converged:
+            objective.stay_at(found.point)
+            return objective, found.point
+        objective.stay_at(point := objective.at(*values, 1e-9, plain.smoothing))
+        return objective, point
 
-    def effect_errors(self, effect: int) -> Array:
-        """Return the standard error of one effect in each group."""
-        if self.spec.absorbed:
-            moves, own = self.absorbed_noise.parts(self.absorbed_noise.errors[: self.spec.n_groups])
-            return np.hypot(own, self.fit.cov.through(moves).errors())
-        noise, jacobian = self.summaries.effect_noise, self.summaries.effect_jacobian
-        assert noise is not None and jacobian is not None
-        shared = self.fit.cov.through(jacobian[effect]).errors()
-        return np.hypot(np.hypot.reduce(noise[effect]), shared)
+    def influences(self) -> Array:
+        """Return each cluster's influence on the parameters.
+
+        A correction's are kept. The minimiser's take only a pass over the rows, and are made again.
+        """
+        if self.fit.influences is not None:
+            return self.fit.influences
+        objective, point = self.minimum()
+        moves = influence(objective, point, by_subject=True).moves()
+        return objective.layout.sum_by_cluster(moves) @ self.setup.prepared.jacobian.T

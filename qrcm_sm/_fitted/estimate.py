@@ -107,6 +107,7 @@ def _corrected(
         dependence=found.dependence,
         uncorrected=fit,
         drawn_from=found.drawn_from,
+        influences=objective.layout.sum_by_cluster(found.moves) @ setup.prepared.jacobian.T,
     )
     if binding is None:
         return fit

@@ -77,7 +77,9 @@ def _arguments(call: str, names: tuple[str, ...]) -> dict[str, str]:
     found = {}
     for name, part in zip(names, split(inside, ","), strict=False):
         named = len(part) > 2 and part[1].text == "="
-        text = "".join(" " * token.spaced + token.text for token in part[2 * named :])
+        text = "".join(
+            (" " if token.spaced else "") + token.text for token in part[(2 if named else 0) :]
+        )
         found[part[0].text if named else name] = text.strip()
     return found
 

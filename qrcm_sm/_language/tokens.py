@@ -102,7 +102,7 @@ def as_typed(tokens: Sequence[Token]) -> str:
     """Return the tokens as a label."""
     if len(tokens) == 1 and tokens[0].kind == "quoted":
         return tokens[0].text[1:-1]
-    return "".join(" " * token.spaced + token.text for token in tokens).strip()
+    return "".join((" " if token.spaced else "") + token.text for token in tokens).strip()
 
 
 def as_python(tokens: Sequence[Token]) -> str:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,9 +16,9 @@ from .._spec.kinds import Penalised
 from .._spec.level import LevelSpec
 from .._spec.sample import row_gaps
 from .._spec.specification import Specification
-from .._types import Array, Indices, Mask
-from .distributions.fitted import Fitted, Mixture, blocks, shift_basis, sums
-from .distributions.sum_of_parts import SumOfParts, sums_of_parts
+from .._types import Array, Indices
+from .distributions.fitted import Fitted, blocks
+from .distributions.sums import Distribution, distributions
 from .rows.request import NewRows, Request
 
 
@@ -50,16 +49,25 @@ def request_for(spec: Specification, which: Any, y: Any = None, effect: Any = No
     return Request(levels, groups, y, effect=level.slope, slopes=not which.startswith("level"))
 
 
-EffectErrors = Callable[[NewRows, slice], tuple[Array, Array]]
+EffectErrors = Callable[[NewRows, Indices], tuple[Array, Array]]
 """Returns for some rows how fast their effects fall as the parameters rise, and their own noise."""
 
 
-class Derivatives(NamedTuple):
-    """The derivatives of some rows' quantiles."""
+class RowDistributions(Protocol):
+    """The distributions of the response in some rows: predictions, forecasts or paths."""
 
-    in_a: dict[int, Array]
-    """By the place of a level, in its x'theta or z'phi."""
-    in_correlations: Array | float = 0.0
+    @property
+    def rows(self) -> NewRows:
+        """The rows."""
+
+    def quantiles(self, q: Array) -> Array:
+        """Return a column for each quantile."""
+
+    def cdf_and_pdf(self, y: Array) -> Array:
+        """Return two columns: the distribution function and the density at `y`."""
+
+    def draws(self, reps: int, rng: np.random.Generator) -> Array:
+        """Return a column for each simulated data set."""
 
 
 @dataclass(frozen=True)
@@ -96,28 +104,18 @@ class Predictor:
         effects = self.fit.effects[:, self.rows.subjects[rows]]
         return offset + np.einsum("ij,ji->i", self.rows.w[rows], effects)
 
-    def _blocks(self) -> Iterator[slice]:
-        return blocks(self.rows.count, 256 if self.spec.slopes else 2048)
-
-    def _solve(
-        self, rows: slice, q: Array, rearrange: bool, derive: bool
-    ) -> Iterable[tuple[Array, Derivatives]]:
-        parts = self._parts(rows)
-        if len(parts) == 1:
-            place = self.spec.level_index(parts[0].level)
-            return (_of_level(parts[0], place, one, rearrange) for one in q)
-        if len(parts) == 2:
-            return (_of_sum(parts[0], parts[1], one, derive) for one in q)
-        found = list(sums_of_parts(parts, self.rows.w[rows], self.fit.dependence.correlation))
-        return (_of_parts(parts, found, one, derive) for one in q)
+    def _distributions(self, rearrange: bool = False) -> Iterator[tuple[Indices, Distribution]]:
+        """Yield the rows, a few at a time, with their distribution less `shift`."""
+        for block in blocks(self.rows.count, 256 if self.spec.slopes else 2048):
+            parts, w = self._parts(block), self.rows.w[block]
+            for some, found in distributions(parts, w, self.fit.dependence.correlation, rearrange):
+                yield block.start + np.flatnonzero(some), found
 
     def quantiles(self, q: Array, rearrange: bool = False) -> Array:
         """Return a column for each quantile."""
         values = np.empty((self.rows.count, len(q)))
-        for rows in self._blocks():
-            values[rows] = np.transpose(
-                [found for found, _ in self._solve(rows, q, rearrange, False)]
-            )
+        for rows, found in self._distributions(rearrange):
+            values[rows] = np.transpose([found.quantile(one) for one in q])
         return values + self.shift()[:, None]
 
     @cached_property
@@ -127,18 +125,17 @@ class Predictor:
 
     def gradients(
         self, q: Array, rearrange: bool = False
-    ) -> Iterator[tuple[slice, int, Array, Array]]:
+    ) -> Iterator[tuple[Indices, int, Array, Array]]:
         """Yield rows, a place in `q`, their quantiles less `shift`, and the gradients of those."""
         size = len(self.fit.params)
-        for rows in self._blocks():
-            for column, (found, slopes) in enumerate(self._solve(rows, q, rearrange, True)):
-                gradient = np.zeros((len(found), size + len(self.fit.dependence.pairs)))
-                for place, in_a in slopes.in_a.items():
-                    level = self.spec.levels[place]
-                    x = self.rows.designs[level.number][rows]
-                    gradient[:, self.spec.param_slice(level)] = level.gradient(x, in_a)
-                gradient[:, size:] = slopes.in_correlations
-                yield rows, column, found, gradient
+        for rows, found in self._distributions(rearrange):
+            for column, one in enumerate(q):
+                gradient = np.zeros((len(rows), size + len(self.fit.dependence.pairs)))
+                in_a, gradient[:, size:] = found.derivatives(one, values := found.quantile(one))
+                for part, slopes in zip(found.parts, in_a, strict=True):
+                    x = self.rows.designs[part.level.number][rows]
+                    gradient[:, self.spec.param_slice(part.level)] = part.level.gradient(x, slopes)
+                yield rows, column, values, gradient
 
     def with_errors(
         self,
@@ -160,17 +157,8 @@ class Predictor:
     def cdf_and_pdf(self, y: Array) -> Array:
         """Return two columns: the distribution function and the density at `y`."""
         out, rest = np.empty((self.rows.count, 2)), y - self.shift()
-        for rows in self._blocks():
-            parts, r = self._parts(rows), rest[rows]
-            if len(parts) == 1:
-                out[rows] = Mixture.of(parts[0]).cdf_and_pdf(r)
-            elif len(parts) == 2:
-                for some, mixture, _ in sums(*parts):
-                    out[rows][some] = mixture.cdf_and_pdf(r[some])
-            else:
-                correlation = self.fit.dependence.correlation
-                for some, total in sums_of_parts(parts, self.rows.w[rows], correlation):
-                    out[rows][some] = total.mixture.cdf_and_pdf(r[some])
+        for rows, found in self._distributions():
+            out[rows] = found.cdf_and_pdf(rest[rows])
         return out
 
     def draws(self, reps: int, rng: np.random.Generator) -> Array:
@@ -199,43 +187,3 @@ class Predictor:
             for j, part in enumerate(parts):
                 block += self.rows.w[:, j] * part.each_at(v[:, j, codes])
         return out
-
-
-def _of_level(fitted: Fitted, place: int, q: float, rearrange: bool) -> tuple[Array, Derivatives]:
-    b = fitted.level.basis(np.array([q]))
-    values = fitted.a @ b[0]
-    if rearrange and (crossing := fitted.falls()[:, 0] > 0).any():
-        mixture, b = Mixture.of(fitted.take(crossing)), np.repeat(b, len(values), axis=0)
-        values[crossing] = mixture.quantile(q, values[crossing])
-        b[crossing] = mixture.sensitivity(values[crossing])[0]
-    return values, Derivatives({place: b})
-
-
-def _of_sum(
-    first: Fitted, second: Fitted, q: float, with_slopes: bool
-) -> tuple[Array, Derivatives]:
-    # Exact for two normal distributions, and a good start for others.
-    (m1, q1), (m2, q2) = (one.at(np.array([0.5, q])).T for one in (first, second))
-    values = m1 + m2 + np.sign(q - 0.5) * np.hypot(q1 - m1, q2 - m2)
-    slopes = {0: np.empty_like(first.a), 1: np.empty_like(second.a)}
-    for rows, mixture, other in sums(first, second):
-        values[rows] = mixture.quantile(q, values[rows])
-        if with_slopes:
-            own, by_shift = mixture.sensitivity(values[rows])
-            slopes[mixture.main.level.number - 1][rows] = own
-            slopes[other.level.number - 1][rows] = by_shift @ shift_basis(other)
-    return values, Derivatives(slopes)
-
-
-def _of_parts(
-    parts: list[Fitted], totals: list[tuple[Mask, SumOfParts]], q: float, with_slopes: bool
-) -> tuple[Array, Derivatives]:
-    values, in_a = np.empty(len(parts[0].a)), [np.empty_like(part.a) for part in parts]
-    in_r = np.empty((len(values), math.comb(len(parts) - 1, 2)))
-    for rows, total in totals:
-        values[rows] = total.mixture.quantile(q)
-        if with_slopes:
-            found, in_r[rows] = total.sensitivity(values[rows], parts)
-            for whole, own in zip(in_a, found, strict=True):
-                whole[rows] = own
-    return values, Derivatives(dict(enumerate(in_a)), in_r)

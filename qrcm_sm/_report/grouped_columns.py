@@ -84,7 +84,7 @@ class GroupedColumns(Table):
                         line += " " + f"  {cells[0]}".center(sum(own))
                     else:
                         line += " " + "".join(map(str.rjust, map(padded, cells), own))
-                lines += ["-" * total] * self._ruled(place) + [line.rstrip()]
+                lines += (["-" * total] if self._ruled(place) else []) + [line.rstrip()]
             pages.append("\n".join([*lines, "=" * total]))
         return "\n\n".join(pages)
 
@@ -92,7 +92,7 @@ class GroupedColumns(Table):
         """Return an HTML table."""
         lines, starts = [], range(1, len(self._rows[0]), self._size)
         for place, row in self._shown():
-            rule = "; border-top: 1px solid" * self._ruled(place)
+            rule = "; border-top: 1px solid" if self._ruled(place) else ""
             style = f"center; white-space: nowrap{rule}" + "; border-bottom: 1px solid" * (
                 not place
             )
@@ -134,7 +134,7 @@ class GroupedColumns(Table):
                 cells = [rf"\multicolumn{{{self._size}}}{{c}}{{{latex_text(c)}}}" for c in cells]
             else:
                 cells = list(map(_latex_number, cells))
-            lines += [r"\midrule"] * self._ruled(place)
+            lines += [r"\midrule"] if self._ruled(place) else []
             lines.append(" & ".join([latex_text(row[0]), *cells]) + r" \\")
             if not place:
                 ends = np.arange(len(starts)) * self._size + 2

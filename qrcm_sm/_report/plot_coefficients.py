@@ -55,13 +55,13 @@ def plot_coefficients(
     used = {place: levels[place] for place, _ in chosen}
     options = (grid, 0.05 if alpha is None else alpha, overlays.simultaneous)
     tables = {
-        (number, place): (twin, fit.coefficients(twin, shown).at_quantiles(*options))
+        (number, place): (alike, fit.coefficients(alike, shown).at_quantiles(*options))
         for number, fit in enumerate(fits)
         for place, level in used.items()
-        for twin in fit.spec.levels
-        if (twin.number, twin.slope) == (level.number, level.slope)
+        for alike in fit.spec.levels
+        if (alike.number, alike.slope) == (level.number, level.slope)
         and (
-            shown := np.isin(twin.design.names, [name for at, name in chosen if at == place])
+            shown := np.isin(alike.design.names, [name for at, name in chosen if at == place])
         ).any()
     }
     wanted = used if overlays.quantreg is not False else {}
@@ -77,9 +77,9 @@ def plot_coefficients(
         level = levels[place]
         drawn = {n: found for n in range(len(fits)) if (found := tables.get((n, place)))}
         # A coefficient that is known only less its median is drawn only beside others that are.
-        for number, (twin, table) in drawn.items():
+        for number, (alike, table) in drawn.items():
             rows, style = table[table["covariate"] == name], line_style(number, len(fits))
-            if rows.empty or (name in twin.anchored) != (name in level.anchored):
+            if rows.empty or (name in alike.anchored) != (name in level.anchored):
                 continue
             (lines[number],) = one.plot(grid, rows["estimate"], lw=1.7, zorder=3, **style)
             if alpha is not None:

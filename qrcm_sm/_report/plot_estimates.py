@@ -85,7 +85,9 @@ def _line(
     if bands:
         ax.vlines(x, rows["lower"], rows["upper"], color=style["color"], lw=1.4)
     crowded = len(names) * max(map(len, names)) > 30
-    ax.set_xticks(range(len(names)), [literal(name, 18) for name in names], rotation=90 * crowded)
+    ax.set_xticks(
+        range(len(names)), [literal(name, 18) for name in names], rotation=(90 if crowded else 0)
+    )
     ax.set_xlim(-0.5, len(names) - 0.5)
     return ax.plot(x, rows["estimate"], "o", ms=4.5, color=style["color"])[0]
 

@@ -134,7 +134,7 @@ class SideBySide:
     def notes(self, stars: bool) -> Iterator[str]:
         """Yield how to read the table, and any warning that a fit came with."""
         legend = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(STARS, 1))
-        yield "Standard errors are in brackets." + f" {legend}." * stars
+        yield "Standard errors are in brackets." + (f" {legend}." if stars else "")
         if self.contrast is not None:
             first, second = self.contrast
             yield f"{self._contrast_name} is the coefficient at {first:g} less that at {second:g}."
@@ -168,7 +168,7 @@ def _cells(row: Any, stars: bool, digits: int) -> tuple[str, str]:
         return "-", ""
     size = max(abs(row.estimate), np.nan_to_num(row.std_err))
     form = f".{digits}f" if not size or 10.0**-digits <= size < 1e9 else ".1e"
-    marks = "*" * sum(row.pvalue < level for level in STARS) * stars
+    marks = "*" * sum(row.pvalue < level for level in STARS) if stars else ""
     error = row.std_err
     fine = form if not 0 < error < 0.5 * 10.0**-digits else ".1e"
     return f"{row.estimate:z{form}}{marks}", f"({error:{fine}})"

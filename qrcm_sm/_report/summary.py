@@ -161,7 +161,7 @@ def _header(analysis: Analysis, title: str | None) -> Table:
         ("Iterations:", str(fit.iterations)),
         ("No. Observations:", str(spec.nobs)),
     ]
-    facts += [("Weights:", spec.weights_name)] * spec.weighted
+    facts += [("Weights:", spec.weights_name)] if spec.weighted else []
     facts += [(f"{kind}:", str(count)) for kind, count in spec.row_counts.items()]
     if (spec.n_clusters or spec.ways) and spec.panel:
         facts.append(("No. Groups:", str(spec.n_groups)))

@@ -11,12 +11,11 @@ import pandas as pd
 
 from .._features.forecast.ahead import Ahead
 from .._features.forecast.choose import forecaster_for, paths_for
-from .._features.forecast.forecaster import Forecaster
 from .._fit.covariance.factored import critical_value
 from .._fit.replicates import generator
 from .._keywords import spelling_hints
 from .._messages import InputError, check_count, check_fraction
-from .._predict.predictor import Predictor, check_quantiles, request_for
+from .._predict.predictor import Predictor, RowDistributions, check_quantiles, request_for
 from .._predict.rows.new_rows import read_rows
 from .._predict.rows.request import Given, Request
 from .._types import Quantiles, Seed
@@ -82,7 +81,7 @@ class Predictions(BaseResults):
 
     def _forecaster(
         self, which: str, given: Given, request: Request, history: Any
-    ) -> Forecaster | Ahead | None:
+    ) -> RowDistributions | None:
         if which != "forecast":
             if history is not None:
                 raise InputError(f"which={which!r} does not use history. Add which='forecast'.")
@@ -213,7 +212,7 @@ class Predictions(BaseResults):
                 "the new row, use predict(q=[0.1, 0.9], which='forecast')."
             )
         found = self._predictor(Given(exog, groups=groups, exog_z=exog_z, exog_re=exog_re), request)
-        effects = partial(self._analysis.errors_in_rows, with_subjects=which == "subject")
+        effects = partial(self._analysis.effects.errors, subjects=which == "subject")
         parts = found.with_errors(quantiles, rearrange, effects)
         predicted, se = (found.rows.by_quantile(part, q) for part in parts)
         return Prediction(predicted, se, self._fit.cov.df)
@@ -223,9 +222,7 @@ class Predictions(BaseResults):
             # Each level describes its own part of the response.
             y = 0.0 if which == "level2" else ...
         spec, request = self._spec, request_for(self._spec, which, y, effect)
-        found: Forecaster | Ahead | Predictor | None = self._forecaster(
-            which, given, request, history
-        )
+        found: RowDistributions | None = self._forecaster(which, given, request, history)
         if observed and spec.panel and which == "level1":
             request = replace(request, groups="fitted", slopes=True)
         if observed and which == "level2":
@@ -361,9 +358,7 @@ class Predictions(BaseResults):
         serial = 1 in request.levels and self._fit.dependence.serial is not None
         shares = "any" if serial or 2 in request.levels else None
         request = replace(request, groups=request.groups or shares, timed=serial)
-        found: Forecaster | Ahead | Predictor | None = self._forecaster(
-            which, given, request, history
-        )
+        found: RowDistributions | None = self._forecaster(which, given, request, history)
         if spec.dynamic and 1 in request.levels and not isinstance(found, Ahead):
             found = paths_for(self._analysis, given, request, which) or found
         found = found or self._predictor(given, request)

@@ -154,9 +154,9 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Plots):
         return load, (state.in_memory(self._analysis),)
 
     def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
+        duplicate = object.__new__(type(self))
+        duplicate.__dict__.update(self.__dict__)
+        return duplicate
 
     def __deepcopy__(self, memo: Any) -> Self:
         # The parts are never changed in place, so copies can share them.
@@ -201,7 +201,7 @@ class PanelQRCMResults(QRCMResults):
     @property
     def effects_se(self) -> pd.Series:
         """The standard errors of `effects`. They allow for any fitted dependence."""
-        return self._by_group(self._analysis.effect_errors(0), "std_err")
+        return self._by_group(self._analysis.effects.standard_errors(0), "std_err")
 
     @property
     def v(self) -> pd.Series | None:
@@ -268,5 +268,5 @@ class PanelQRCMResults(QRCMResults):
         reach = None
         if alpha is not None:
             critical = self._fit.cov.critical(check_fraction("alpha", alpha))
-            reach = critical * self._analysis.effect_errors(place)
+            reach = critical * self._analysis.effects.standard_errors(place)
         return plot_effects(self.random_effects.iloc[:, place], reach, ax)

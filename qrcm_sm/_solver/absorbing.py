@@ -30,7 +30,7 @@ def objective_for(
     problem: Problem, threads: int = 1, hints: list[Hints] | None = None, cuts: Cuts | None = None
 ) -> Objective:
     """Return the objective that solves all of a problem's effects."""
-    kind = Objective if problem.layout.ways is None else Absorbing
+    kind = Objective if problem.layout.fixed_effects is None else Absorbing
     return kind(problem, threads, hints, cuts)
 
 
@@ -71,26 +71,26 @@ class Absorbing(Objective):
         cuts: Cuts | None = None,
     ) -> None:
         super().__init__(problem, threads, hints, cuts)
-        assert problem.layout.ways is not None
-        self.ways: FixedEffects = problem.layout.ways
-        self.psi: Array = np.zeros(sum(self.ways.sizes) - self.ways.split)
+        assert problem.layout.fixed_effects is not None
+        self.fixed_effects: FixedEffects = problem.layout.fixed_effects
+        self.psi: Array = np.zeros(sum(self.fixed_effects.sizes) - self.fixed_effects.split)
         self._jacobian: Array | None = None
         if problem.psi is not None:
             self._take(problem.psi)
 
     def _take(self, psi: Array) -> None:
         if psi is not self.psi:
-            self.psi, self.y = psi, self.problem.y - self.ways.absorbed(psi)
+            self.psi, self.y = psi, self.problem.y - self.fixed_effects.absorbed(psi)
 
     @cached_property
     def _weights(self) -> Array:
-        return self.ways.totals(self.layout.row_level.weights)
+        return self.fixed_effects.totals(self.layout.row_level.weights)
 
     @cached_property
     def shares(self) -> Array:
         """Each effect's weight in the rows' mean effect; zero for one that level 2 holds."""
         shares = self._weights / self.layout.row_level.weights.sum()
-        shares[: self.ways.split * self.layout.penalised] = 0
+        shares[: (self.fixed_effects.split if self.layout.penalised else 0)] = 0
         return shares
 
     def _pass(self, eta: Array, alpha: Array, psi: Array, tol: float, smoothing: float) -> _Pass:
@@ -123,7 +123,9 @@ class Absorbing(Objective):
             return loss + float(weights[rows] @ losses)
 
         loss = sum(in_order(work, layout.chunks, self.threads))
-        return _Pass(alpha, psi, loss, gradient + self.ways.totals(forces), curvatures, h1, upper)
+        return _Pass(
+            alpha, psi, loss, gradient + self.fixed_effects.totals(forces), curvatures, h1, upper
+        )
 
     def _solve(self, eta: Array, alpha: Array, tol: float, smoothing: float) -> _Solved:
         """Move the effects until Newton's step is short. Each one is damped by itself."""
@@ -133,7 +135,7 @@ class Absorbing(Objective):
         for attempt in range(200, -1, -1):
             # Where an effect's rows have no density, this makes its step the length of its reach.
             damping = np.abs(now.gradient) / reach + ridge
-            system = Elimination(self.ways, now.curvatures, now.upper + damping)
+            system = Elimination(self.fixed_effects, now.curvatures, now.upper + damping)
             step = system.solve(-now.gradient, _STEP_TOL)
             fall = -now.gradient @ step
             flat = np.abs(now.gradient) <= 1e-12 * self._weights
@@ -154,7 +156,7 @@ class Absorbing(Objective):
         self, eta: Array, now: _Pass, step: Array, tol: float, smoothing: float
     ) -> tuple[_Pass, float] | None:
         """Return the pass at the longest share of a step that does not go too far."""
-        split = self.ways.split
+        split = self.fixed_effects.split
         for share in 4.0 ** -np.arange(12):
             alpha, psi = now.alpha + share * step[:split], now.psi + share * step[split:]
             trial = self._pass(eta, alpha, psi, tol, smoothing)
@@ -166,8 +168,8 @@ class Absorbing(Objective):
     def solve_all(self, eta: Array, alpha: Array, tol: float, smoothing: float = 0.0) -> Array:
         """Solve `psi` along with the subjects' effects, and return those."""
         found = self._solve(eta, alpha, tol, smoothing)
-        self._take(self.psi + found.step[self.ways.split :])
-        return found.last.alpha + found.step[: self.ways.split]
+        self._take(self.psi + found.step[self.fixed_effects.split :])
+        return found.last.alpha + found.step[: self.fixed_effects.split]
 
     def forecast(self, point: Point, step: Array) -> Array:
         """Return the subjects' effects after a step in `eta`, and move `psi` likewise."""
@@ -189,7 +191,11 @@ class Absorbing(Objective):
         recycled: Point | None = None,
     ) -> Point:
         """Evaluate at `eta`, solving all the effects to within `tol`."""
-        layout, split, found = self.layout, self.ways.split, self._solve(eta, alpha, tol, smoothing)
+        layout, split, found = (
+            self.layout,
+            self.fixed_effects.split,
+            self._solve(eta, alpha, tol, smoothing),
+        )
         last, step = found.last, found.step
         plain = super().at(eta, last.alpha, np.inf, smoothing, recycled)
         own, cross = plain.effect_jacobian[0], self._cross(last, plain)
@@ -205,7 +211,7 @@ class Absorbing(Objective):
             # The effects undo any shift. Holding their mean at zero curves that direction.
             mean = self.shares @ effects
             eta = eta + mean * constant
-            effects[self.ways.blocks[layout.panel]] -= mean
+            effects[self.fixed_effects.blocks[layout.panel]] -= mean
             mean_jacobian = self.shares @ jacobian
             mean_jacobian /= max(layout.to_eta(mean_jacobian) @ constant, 1e-100)
             hessian += layout.counts[0] * np.outer(*[layout.to_eta(mean_jacobian)] * 2)
@@ -231,7 +237,7 @@ class Absorbing(Objective):
 
     def _cross(self, last: _Pass, plain: Point) -> Array:
         """Return by effect and cell how its gradient follows the coefficients."""
-        ways, level, split = self.ways, self.layout.row_level, self.ways.split
+        ways, level, split = self.fixed_effects, self.layout.row_level, self.fixed_effects.split
         cross = np.zeros((len(self._weights), plain.effect_jacobian.shape[2]))
         if split:
             curvature = self.layout.sum_by_subject(last.curvatures) + last.upper[:split]

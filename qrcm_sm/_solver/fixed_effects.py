@@ -64,7 +64,7 @@ class FixedEffects:
     @property
     def split(self) -> int:
         """The number of the subjects' effects, which come before the absorbed ones."""
-        return self.sizes[0] * self.panel
+        return self.sizes[0] if self.panel else 0
 
     def totals(self, values: Array) -> Array:
         """Return R' times a vector or a matrix."""

@@ -24,11 +24,21 @@ class Level:
     basis: Piecewise
     span: Array
     """Orthonormal columns that span the coefficients which the mask allows."""
+    cells: Array
+    """`span` in the kernels' cells: what takes their sums to `eta`."""
 
-    @cached_property
-    def cells(self) -> Array:
-        """`span` in the kernels' cells: what takes their sums to `eta`."""
-        return self.x.stored(self.span)
+    @classmethod
+    def of(cls, x: Covariates, weights: Array, basis: Piecewise, span: Array) -> Level:
+        """Return a level, with its `cells` worked out."""
+        return cls(x, weights, basis, span, x.stored(span))
+
+    def with_covariates(self, x: Covariates) -> Level:
+        """Return the level with other values of its covariates."""
+        return Level.of(x, self.weights, self.basis, self.span)
+
+    def with_span(self, span: Array) -> Level:
+        """Return the level with other coefficients allowed."""
+        return Level.of(self.x, self.weights, self.basis, span)
 
     @cached_property
     def mean_x(self) -> Array:
@@ -61,17 +71,12 @@ class Level:
 
     def take(self, rows: Indices | Mask, factor: Array | float = 1.0) -> Level:
         """Return the level on some rows, with their weights multiplied by `factor`."""
-        return self._with_rows(self.x[rows], self.weights[rows] * factor)
+        return replace(self, x=self.x[rows], weights=self.weights[rows] * factor)
 
     def stacked(self, rows: slice, copies: int) -> Level:
         """Return the level on some rows, repeated for so many data sets."""
         x = replace(self.x[rows], copies=copies)
-        return self._with_rows(x, np.tile(self.weights[rows], copies))
-
-    def _with_rows(self, x: Covariates, weights: Array) -> Level:
-        part = replace(self, x=x, weights=weights)
-        vars(part)["cells"] = self.cells
-        return part
+        return replace(self, x=x, weights=np.tile(self.weights[rows], copies))
 
     def curves(
         self,

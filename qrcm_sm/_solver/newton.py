@@ -60,7 +60,11 @@ def pilot_start(problem: Problem, eta: Array, alpha: Array, threads: int) -> Arr
     layout = problem.layout
     # In a wide model the sample's own error would be greater than that of the start.
     # And a sample of the subjects would leave absorbed categories with too few rows.
-    if layout.ways or len(problem.y) < 100_000 or len(layout.sizes) < max(2000, 500 * len(eta)):
+    if (
+        layout.fixed_effects
+        or len(problem.y) < 100_000
+        or len(layout.sizes) < max(2000, 500 * len(eta))
+    ):
         return eta
     # A prime stride, so as not to fall in step with a pattern in the groups.
     chosen = np.arange(len(layout.sizes)) % 23 == 0

@@ -89,7 +89,7 @@ class Objective:
         hints: list[Hints] | None = None,
         cuts: Cuts | None = None,
     ) -> None:
-        if problem.layout.ways and not self.absorbs:
+        if problem.layout.fixed_effects and not self.absorbs:
             raise TypeError("This problem has absorbed effects, so it needs objective_for.")
         self.problem, self.y, self.layout = problem, problem.y, problem.layout
         self.threads, self.cuts = threads, cuts
@@ -162,7 +162,7 @@ class Objective:
         start = point.alpha[:, part] if panel else np.zeros((1, 1))
         found = subjects.sweep(start, 1e-9, hold=not panel)
         gradient, hessian = found.gradient, found.hessian
-        for j in range(self.layout.n_effects * panel):
+        for j in range(self.layout.n_effects if panel else 0):
             gradient -= found.effect_gradient[j] @ point.projection[j, part]
             hessian -= found.cross[-1, j].T @ point.effect_jacobian[j, part]
         return gradient, hessian

@@ -74,7 +74,7 @@ class Layout:
     """For each unpenalised effect, the `eta` that does what adding one to it does, or zeros."""
     clusters: Indices | None = None
     """For each subject, the cluster that holds it, if standard errors go by wider units."""
-    ways: FixedEffects | None = None
+    fixed_effects: FixedEffects | None = None
     """If there are absorbed effects: their categories, and any subjects."""
 
     @property
@@ -146,7 +146,7 @@ class Layout:
         """For each subject with an effect, the weight that its rows' mean loses to that effect."""
         # Level 2 holds an effect with the weight of about one row.
         lost = self.sizes / (self.sizes + 1.0) if self.penalised else 0.9999
-        return (lost * self.subject_weights * self.sizes)[: len(self.sizes) * self.panel]
+        return (lost * self.subject_weights * self.sizes)[: (len(self.sizes) if self.panel else 0)]
 
     @cached_property
     def short_chunks(self) -> list[Chunk]:
@@ -194,8 +194,8 @@ class Layout:
             slopes=np.tile(self.slopes[:, rows], copies),
             clusters=None,
             # Absorbed effects tie the subjects together, so a part of them cannot solve those.
-            ways=self.ways.stacked(copies)
-            if self.ways and len(chunk.sizes) == len(self.sizes)
+            fixed_effects=self.fixed_effects.stacked(copies)
+            if self.fixed_effects and len(chunk.sizes) == len(self.sizes)
             else None,
         )
 
@@ -268,7 +268,7 @@ class Problem:
             subject_weights=old.subject_weights[kept] * factor,
             slopes=old.slopes[:, rows],
             clusters=None if old.clusters is None else old.clusters[kept],
-            ways=old.ways and old.ways.take(rows),
+            fixed_effects=old.fixed_effects and old.fixed_effects.take(rows),
         )
         return Problem(self.y[rows], layout, some_rows(self.limits, rows), self.psi)
 

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core import Table
+from .._core import Cubics
 from .._types import Array
 
 # A function is evaluated no nearer to 0 or 1 than this. The loss weighs a tail by its
@@ -78,7 +78,7 @@ class Piecewise:
         return weights @ self(u)
 
     @cached_property
-    def kernel(self) -> Table:
+    def kernel(self) -> Cubics:
         """The functions with their integrals and bounds, in the kernels' form."""
         width = np.diff(self.nodes)[:, None]
         areas = width * (1 / np.arange(1, 5) @ self.poly)
@@ -89,7 +89,7 @@ class Piecewise:
         end = np.zeros_like(self.poly[:1])
         end[0, 0] = self.poly[-1].sum(axis=0)
         poly = np.ascontiguousarray(np.concatenate([self.poly, end]))
-        return Table(self.nodes, poly, above, twice, self._bounds())
+        return Cubics(self.nodes, poly, above, twice, self._bounds())
 
     def _bounds(self) -> Array:
         """Enclose the values, and the slopes' directions, in a heap of boxes."""

@@ -68,7 +68,7 @@ class Within:
             data *= np.sqrt(weights)[:, None]
             return np.stack(means or [data[:0]], axis=1), triangle, data.T @ data
 
-        count, width = len(layout.sizes) * layout.panel, level.x.width + 1
+        count, width = (len(layout.sizes) if layout.panel else 0), level.x.width + 1
         means, products = np.empty((count, layout.n_effects, width)), np.zeros((width, width))
         triangles = np.empty((count, layout.n_effects, layout.n_effects))
         parts = in_order(work, layout.short_chunks, thread_count(None))
@@ -111,7 +111,7 @@ _HELD = 0.5
 
 def partial_out(layout: Layout, y: Array) -> tuple[Array, Array]:
     """Return the mean products of what the effects leave of (x, y), and the absorbed effects."""
-    ways, level = layout.ways, layout.row_level
+    ways, level = layout.fixed_effects, layout.row_level
     assert ways is not None
     extra = 1e-3 * RIDGE * ways.totals(level.weights)
     if layout.penalised:

@@ -25,7 +25,7 @@ def with_relations(spec: Specification, sample: Sample | None) -> Specification:
         seen.add(key)
         absorbable = spec.free_effects and level.number == 1
         if sample is None:
-            found += [Relation(1, np.eye(len(kept))[row], 0.0, absorbed=True)] * absorbable
+            found += [Relation(1, np.eye(len(kept))[row], 0.0, absorbed=True)] if absorbable else []
             continue
         x = sample.x if level.number == 1 else np.asarray(sample.z)
         if relation := _exact(level.number, x, x, row, kept):
@@ -72,8 +72,8 @@ def _partialled(
         effects = np.linalg.pinv(squares, hermitian=True) @ sums
         return x - np.einsum("ij,ijp->ip", w, effects[subjects]), effects[:, :, 0], None
     free, ones = spec.unpenalised, np.ones(len(x))
-    codes = tuple(map(np.ascontiguousarray, (*[subjects] * free, *sample.categories)))
-    ways = FixedEffects(codes, (*[count] * free, *spec.absorbed.sizes), free)
+    codes = tuple(map(np.ascontiguousarray, (*([subjects] if free else []), *sample.categories)))
+    ways = FixedEffects(codes, (*([count] if free else []), *spec.absorbed.sizes), free)
     effects = Elimination(ways, ones, 1e-3 * RIDGE * ways.totals(ones)).solve(ways.totals(x), 1e-11)
     by_subject = effects[: ways.split, :1] if free else None
     return x - ways.to_rows(effects), by_subject, effects[ways.split :, 0]

@@ -213,8 +213,13 @@ def refuse_shared_constant(spec: Specification, shared: list[Mask]) -> None:
 
 def pairs_of_rows(layout: Layout) -> list[Indices]:
     """Return the two rows of each category, for each set of free effects that has no more."""
-    ways = list(layout.ways.codes[layout.penalised :]) if layout.ways else []
-    if not layout.ways and layout.panel and not layout.penalised and layout.sizes.max() == 2:
+    ways = list(layout.fixed_effects.codes[layout.penalised :]) if layout.fixed_effects else []
+    if (
+        not layout.fixed_effects
+        and layout.panel
+        and not layout.penalised
+        and layout.sizes.max() == 2
+    ):
         ways = [np.repeat(np.arange(len(layout.sizes)), layout.sizes)]
     found = []
     for codes in ways:

@@ -62,11 +62,11 @@ class Prepared:
 
     def given(self, absorbed: Array | None) -> Problem:
         """Return the problem with any absorbed effects known, and taken off its response."""
-        problem, ways = self.problem, self.problem.layout.ways
+        problem, ways = self.problem, self.problem.layout.fixed_effects
         if absorbed is None or ways is None:
             return problem
         y = problem.y - ways.absorbed(absorbed / self.start.unit)
-        return Problem(y, replace(problem.layout, ways=None))
+        return Problem(y, replace(problem.layout, fixed_effects=None))
 
     @property
     def effect_units(self) -> Array:
@@ -88,7 +88,7 @@ class _Whitened:
         covariates, white = orthonormal(x, weights)
         spec = replace(spec, mask=identify.independent_cells(spec, covariates))
         span, triangle = _span(spec, covariates)
-        level = Level(white, weights, spec.basis.white, span)
+        level = Level.of(white, weights, spec.basis.white, span)
         return cls(spec, covariates, level, triangle)
 
     def without_absorbed(self, within: Within, slopes: Array) -> _Whitened:
@@ -120,7 +120,7 @@ class _Whitened:
         if anchor and mask[row].any() and abs(median[column]) > 1e-6 * np.abs(median).max():
             spec = replace(spec, anchors=(*spec.anchors, (row, column)))
         span, triangle = _span(spec, self.covariates)
-        return _Whitened(spec, self.covariates, replace(self.level, span=span), triangle)
+        return _Whitened(spec, self.covariates, self.level.with_span(span), triangle)
 
 
 def _span(level: LevelSpec, covariates: Whitening) -> tuple[Array, Array]:
@@ -147,8 +147,8 @@ def _ways(spec: Specification, sample: Sample) -> FixedEffects | None:
     """Return the sorted rows' absorbed categories, after their subjects if those have effects."""
     if spec.absorbed is None or sample.categories is None:
         return None
-    codes = (*[sample.subjects] * spec.panel, *sample.categories)
-    sizes = (*[spec.n_groups] * spec.panel, *spec.absorbed.sizes)
+    codes = (*([sample.subjects] if spec.panel else []), *sample.categories)
+    sizes = (*([spec.n_groups] if spec.panel else []), *spec.absorbed.sizes)
     return FixedEffects(
         tuple(np.ascontiguousarray(own[sample.order], np.intp) for own in codes), sizes, spec.panel
     )
@@ -176,7 +176,7 @@ def prepare(spec: Specification, sample: Sample) -> Prepared:
         spec.panel,
         slopes,
         clusters=sample.clusters,
-        ways=_ways(spec, sample),
+        fixed_effects=_ways(spec, sample),
     )
 
     # Centring the response keeps a large shift from costing precision.
@@ -188,14 +188,14 @@ def prepare(spec: Specification, sample: Sample) -> Prepared:
     size = np.abs(tamed).max()
     tamed = tamed / size
     psi, absorbed = None, 0
-    if layout.ways and spec.absorbed:
+    if layout.fixed_effects and spec.absorbed:
         (products, psi), absorbed = partial_out(layout, tamed), spec.absorbed.n_free
-        tamed = tamed - layout.ways.absorbed(psi)
+        tamed = tamed - layout.fixed_effects.absorbed(psi)
     within = Within.of(layout, tamed)
     identify.refuse_fixed_slopes(spec, within.identified)
     identify.refuse_too_few_rows(spec, int(within.identified.sum()) + absorbed)
 
-    if layout.ways:
+    if layout.fixed_effects:
         rows = rows.without_absorbed(replace(within, products=products), slopes)
         spec, layout = _narrowed(spec, rows, effects), replace(layout, row_level=rows.level)
     if spec.penalised:
@@ -206,14 +206,14 @@ def prepare(spec: Specification, sample: Sample) -> Prepared:
                 identify.refuse_shared_constant(spec, shared)
             rows = rows.without(spare[-1])
             spec, layout = _narrowed(spec, rows, effects), replace(layout, row_level=rows.level)
-    elif spec.unpenalised and not layout.ways:
+    elif spec.unpenalised and not layout.fixed_effects:
         rows = rows.without_absorbed(within, slopes)
         spec = _narrowed(spec, rows, effects)
     for pairs in pairs_of_rows(layout):
         rows, known = rows.without_unseen(pairs), len(spec.aliased)
         spec, layout = _narrowed(spec, rows, effects), replace(layout, row_level=rows.level)
         spec = replace(spec, unseen_in_pairs=spec.unseen_in_pairs + spec.aliased[known:])
-    if spec.unpenalised and not layout.ways:
+    if spec.unpenalised and not layout.fixed_effects:
         location = identify.locations(rows.level, slopes)[1]
         layout = replace(
             layout,

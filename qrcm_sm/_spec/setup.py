@@ -25,6 +25,8 @@ class Setup:
     """None once ``remove_data`` has discarded the rows."""
     table: Columns | None = None
     """The user's data, if they are still at hand. They are not saved."""
+    ready: Prepared | None = None
+    """The solver's problem, unless the model was loaded and has yet to need it."""
 
     @classmethod
     def of(cls, spec: Specification, sample: Sample, table: Columns | None = None) -> Setup:
@@ -34,9 +36,7 @@ class Setup:
     @classmethod
     def around(cls, prepared: Prepared, sample: Sample, table: Columns | None = None) -> Setup:
         """Return a model that has been prepared already."""
-        setup = cls(prepared.spec, sample, table)
-        vars(setup)["prepared"] = prepared
-        return setup
+        return cls(prepared.spec, sample, table, prepared)
 
     def warnings(self) -> Iterator[Note]:
         """Say what the data could not identify."""
@@ -72,7 +72,7 @@ class Setup:
     @cached_property
     def prepared(self) -> Prepared:
         """The solver's problem."""
-        return prepare(self.spec, self.sample)
+        return self.ready or prepare(self.spec, self.sample)
 
     def without_rows(self) -> Setup:
         """Return what can still describe new rows."""

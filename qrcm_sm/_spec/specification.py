@@ -107,7 +107,9 @@ class Specification:
     @property
     def short(self) -> bool:
         """Whether there are effects, and too few rows to each for their noise to be ignored."""
-        count = self.panel * self.n_groups + (self.absorbed.n_free if self.absorbed else 0)
+        count = (self.n_groups if self.panel else 0) + (
+            self.absorbed.n_free if self.absorbed else 0
+        )
         return self.nobs < _SHORT_PANEL * count
 
     @property

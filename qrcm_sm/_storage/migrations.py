@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import accumulate
 from operator import attrgetter
 from types import ModuleType
 from typing import Any
@@ -160,5 +161,7 @@ def open_old_pickles() -> None:
     package = __name__.partition(".")[0]
     for former, now in _MOVED.items():
         module, _, name = f"{package}.{former}".rpartition(".")
-        found = attrgetter(now)(sys.modules[package])
-        setattr(sys.modules.setdefault(module, ModuleType(module)), name, found)
+        # Python imports a module's packages first, so they need stand-ins too.
+        for each in accumulate(module.split("."), "{}.{}".format):
+            sys.modules.setdefault(each, ModuleType(each))
+        setattr(sys.modules[module], name, attrgetter(now)(sys.modules[package]))

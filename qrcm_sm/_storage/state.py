@@ -71,7 +71,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Fit,
         "params cov cov_type method converged iterations losses unit effects u v notes "
         "failed_reps bias_correction dependence smoothing constraints drawn_from absorbed "
-        "identified",
+        "identified influences",
     ),
     "screens": (Screens, "serial related mean_term volatile spreading"),
     "dependence": (Dependence, "serial params errors effects covariance"),

@@ -1,4 +1,4 @@
-"""How high on the ladder of bases the data can carry each column."""
+"""How far along the nested bases the data can carry each column."""
 
 from __future__ import annotations
 
@@ -10,40 +10,40 @@ from ..._spec.within import period_columns
 from ..._types import Array, Indices, Mask
 from .nested_bases import LEAST_VARYING, NESTED_BASES
 
-# For each rung, the rows that a column needs; at level 2, the subjects.
+# For each step, the rows that a column needs; at level 2, the subjects.
 _ROWS, _SUBJECTS = (0, 10, 30, 40, 60, 2000), (0, 50, 150, 1000)
 # In a short panel the noise in the effects blurs every shape, and a bias correction that has to
 # sharpen many of them fails. There the intercept needs the first of these, and others the second.
 _SHORT_INTERCEPT, _SHORT_OTHERS = (0, 10, 30, 200, 5000, 30_000), (0, 10, 200, 500, 8000, 30_000)
 # A term with more columns than this is a set of dummies, whose shapes are seldom of interest.
 _MANY_COLUMNS = 8
-# Censoring hides a tail, so the last rung, which refines the tails, is left out.
-_CENSORED_RUNG = 4
+# Censoring hides a tail, so the last step, which refines the tails, is left out.
+_CENSORED_STEP = 4
 
 
-def highest_rungs(draft: Draft, wish: Wish, open_: Mask) -> Indices:
-    """Return the rung at which each column stops. Only those that are `open_` will climb."""
+def highest_steps(draft: Draft, wish: Wish, open_: Mask) -> Indices:
+    """Return the step at which each column stops. Only those that are `open_` will climb."""
     spec, sample, least = draft.spec, draft.sample, LEAST_VARYING[wish.number]
     counts, constant = _informative_rows(np.asarray(sample.x if wish.number == 1 else sample.z))
     terms = pd.Series(wish.design.terms)
     dummies = (terms.map(terms.value_counts()) > _MANY_COLUMNS).to_numpy() & constant.any()
     if wish.number == 2:
-        return np.where(dummies, least, _rung(_SUBJECTS, counts))
-    highest, for_dummies = _rung(_ROWS, counts), least + 1
+        return np.where(dummies, least, _step(_SUBJECTS, counts))
+    highest, for_dummies = _step(_ROWS, counts), least + 1
     if spec.panel:
         counts = counts * max(1 - spec.n_groups * len(spec.effect_names) / spec.nobs, 0)
-        highest = _rung(_ROWS, counts)
+        highest = _step(_ROWS, counts)
         dummies |= period_columns(wish.design, sample) & constant.any()
     if spec.short:
-        highest = np.where(constant, _rung(_SHORT_INTERCEPT, counts), _rung(_SHORT_OTHERS, counts))
+        highest = np.where(constant, _step(_SHORT_INTERCEPT, counts), _step(_SHORT_OTHERS, counts))
         for_dummies = least
     highest[dummies] = np.minimum(highest[dummies], for_dummies)
     highest = np.maximum(highest, least * (constant | ~constant.any()))
-    highest = np.minimum(highest, _CENSORED_RUNG if spec.censored else len(_ROWS))
+    highest = np.minimum(highest, _CENSORED_STEP if spec.censored else len(_ROWS))
     return _within_clusters(draft, highest, open_, dummies, constant)
 
 
-def _rung(needed: tuple[int, ...], counts: Array) -> Indices:
+def _step(needed: tuple[int, ...], counts: Array) -> Indices:
     return np.searchsorted(needed, counts, "right") - 1
 
 
@@ -60,16 +60,16 @@ def _within_clusters(
     """Lower the least important columns until the clusters outnumber the parameters."""
     spec, least = draft.spec, LEAST_VARYING[1]
     sizes, fixed = (
-        np.array([len(rung) for rung in NESTED_BASES[1]]),
+        np.array([len(step) for step in NESTED_BASES[1]]),
         spec.row_level.mask.sum(axis=1),
     )
-    room = spec.n_independent - 1 - sum(int(level.mask.sum()) for level in spec.effect_levels)
+    spare = spec.n_independent - 1 - sum(int(level.mask.sum()) for level in spec.effect_levels)
     counted = np.ones(len(highest), bool)
-    if np.where(open_, sizes[np.minimum(highest, least)], fixed).sum() > room:
+    if np.where(open_, sizes[np.minimum(highest, least)], fixed).sum() > spare:
         # The dummies alone are too many, and starving the other columns would not mend that.
         counted, highest[dummies] = ~dummies, np.minimum(highest[dummies], least)
     for group in (dummies, ~dummies & ~constant, constant):
-        for rung in range(len(sizes) - 2, least - 1, -1):
-            if np.where(open_, sizes[highest], fixed)[counted].sum() > room:
-                highest[group] = np.minimum(highest[group], rung)
+        for step in range(len(sizes) - 2, least - 1, -1):
+            if np.where(open_, sizes[highest], fixed)[counted].sum() > spare:
+                highest[group] = np.minimum(highest[group], step)
     return highest

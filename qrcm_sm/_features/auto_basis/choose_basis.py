@@ -1,8 +1,8 @@
 """``bu="auto"`` and ``cv="auto"``.
 
 A basis that is too large costs little, and one that is too small gives a wrong answer with narrow
-intervals. So the ladder is climbed while its new functions are significant, and the first rung
-whose functions are not is kept. A short panel does without that last rung, which would make a bias
+intervals. So the sequence is climbed while its new functions are significant, and the first step
+whose functions are not is kept. A short panel does without that last step, which would make a bias
 correction fragile. Columns with little data behind them stop lower than the others.
 """
 
@@ -27,7 +27,7 @@ from ..._spec.level import AUTO
 from ..._spec.prepare import Prepared, prepare
 from ..._spec.setup import Setup
 from ..._types import Array, Indices, Mask
-from .basis_limits import highest_rungs
+from .basis_limits import highest_steps
 from .nested_bases import FIRST_TESTED, LEAST_VARYING, NESTED_BASES
 
 _SIGNIFICANT = 0.05
@@ -41,57 +41,57 @@ _BOUNDED = 0.25
 
 @dataclass(frozen=True)
 class _Climb:
-    """Where one level stands on its ladder."""
+    """Where one level stands among its nested bases."""
 
     wish: Wish
     open: Mask
     """The columns whose basis is to be chosen."""
     highest: Indices
-    """For each column, the rung at which it stops."""
-    rung: int
+    """For each column, the step at which it stops."""
+    step: int
 
     @classmethod
     def of(cls, draft: Draft, wish: Wish) -> _Climb:
         open_ = np.array([isinstance(text, str) and text == AUTO for text in wish.texts])
-        highest = highest_rungs(draft, wish, open_)
+        highest = highest_steps(draft, wish, open_)
         return cls(wish, open_, highest, min(FIRST_TESTED[wish.number], highest[open_].max()))
 
     @property
     def value(self) -> str | dict[object, str]:
         """The value of ``bu`` or ``cv``."""
         number, design = self.wish.number, self.wish.design
-        rungs = (NESTED_BASES[number][rung] for rung in np.minimum(self.highest, self.rung))
-        texts = np.where(self.open, [basis_text(one, number) for one in rungs], self.wish.texts)
+        steps = (NESTED_BASES[number][step] for step in np.minimum(self.highest, self.step))
+        texts = np.where(self.open, [basis_text(one, number) for one in steps], self.wish.texts)
         return shortest_value(design, dict(zip(design.names, texts.tolist(), strict=True)))
 
     def after(self, trial: _Trial) -> _Climb:
-        """Go up if this rung's new functions are significant, and otherwise stay or go down."""
+        """Go up if this step's new functions are significant, and otherwise stay or go down."""
         number, top = self.wish.number, self.highest[self.open].max()
         sparing = trial.prepared.spec.short and number == 1
-        if self.rung < FIRST_TESTED[number] or (self.rung == top and not sparing):
+        if self.step < FIRST_TESTED[number] or (self.step == top and not sparing):
             return self
         pvalues = list(self._pvalues(trial))
         if any(pvalue * len(pvalues) < _SIGNIFICANT for pvalue in pvalues):
-            # Beside a bounded tail, the last rung's functions would make the quantiles cross.
+            # Beside a bounded tail, the last step's functions would make the quantiles cross.
             last = (
-                number == 1 and self.rung + 2 == len(NESTED_BASES[1]) and trial.has_a_bounded_tail
+                number == 1 and self.step + 2 == len(NESTED_BASES[1]) and trial.has_a_bounded_tail
             )
-            return self if last else replace(self, rung=min(self.rung + 1, top))
+            return self if last else replace(self, step=min(self.step + 1, top))
         return self.down() if sparing else self
 
     def _pvalues(self, trial: _Trial) -> Iterator[float]:
         """Test the new functions in the average row, and in all columns unless they are many."""
         spec, sample, number = trial.prepared.spec, trial.draft.sample, self.wish.number
-        ladder, cov = NESTED_BASES[number], trial.cov
+        sequence, cov = NESTED_BASES[number], trial.cov
         means = np.asarray(sample.x if number == 1 else sample.z).mean(axis=0)
-        climbing = np.flatnonzero(self.open & (self.highest >= self.rung))
+        climbing = np.flatnonzero(self.open & (self.highest >= self.step))
         for level in spec.chosen_levels(number, None):
             rows, columns = np.nonzero(level.mask)
             cells = np.eye(len(trial.params))[spec.param_slice(level)]
             names = np.array(level.basis.names)[columns]
             new = [
                 np.isin(rows, climbing) & (names == name)
-                for name in ladder[self.rung][len(ladder[self.rung - 1]) :]
+                for name in sequence[self.step][len(sequence[self.step - 1]) :]
             ]
             average = np.array([means[rows[own]] @ cells[own] for own in new])
             every = cells[np.any(new, axis=0)]
@@ -102,9 +102,9 @@ class _Climb:
                 yield float(cov.joint_pvalues(np.array(distance), np.array(len(matrix))))
 
     def down(self) -> _Climb:
-        """Go down a rung, unless this is the lowest."""
+        """Go down a step, unless this is the lowest."""
         return replace(
-            self, rung=max(self.rung - 1, min(self.rung, LEAST_VARYING[self.wish.number]))
+            self, step=max(self.step - 1, min(self.step, LEAST_VARYING[self.wish.number]))
         )
 
 
@@ -184,18 +184,18 @@ def _head_start(draft: Draft, climbs: list[_Climb]) -> tuple[list[_Climb], _Tria
     # A sample would leave absorbed categories with too few rows.
     while stride >= 4 and not spec.absorbed and (found := _try(draft, climbs, trial, stride)).works:
         trial, reached = found, climbs
-        climbs = [max(one, one.after(found), key=lambda c: c.rung) for one in climbs]
+        climbs = [max(one, one.after(found), key=lambda c: c.step) for one in climbs]
         if _same(climbs, reached):
             break
     return reached, trial
 
 
 def _same(one: list[_Climb], other: list[_Climb]) -> bool:
-    return all(a.rung == b.rung for a, b in zip(one, other, strict=True))
+    return all(a.step == b.step for a, b in zip(one, other, strict=True))
 
 
 def _first_that_works(draft: Draft, climbs: list[_Climb], pilot: _Trial | None) -> _Trial:
-    """Step down until a fit works. The lowest rung is kept in any case, and `fit` will warn."""
+    """Step down until a fit works. The lowest step is kept in any case, and `fit` will warn."""
     while True:
         lower = [climb.down() for climb in climbs]
         try:
@@ -219,7 +219,7 @@ def choose_bases(draft: Draft) -> Setup:
     moving = [_same(climbs, first)] * len(climbs)
     while any(moving):
         others = [c.after(trial) if on else c for c, on in zip(climbs, moving, strict=True)]
-        steps = [new.rung - old.rung for new, old in zip(others, climbs, strict=True)]
+        steps = [new.step - old.step for new, old in zip(others, climbs, strict=True)]
         moving, below = [step > 0 for step in steps], trial if min(steps) >= 0 else None
         try:
             if not any(steps) or not (found := _try(draft, others, below)).works:

@@ -1,4 +1,4 @@
-"""The ladder of bases that "auto" climbs. Each rung has the functions of those below it."""
+"""The sequence of bases that "auto" climbs. Each step has the functions of those below it."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ NESTED_BASES = {
         [*_TAILS, "u", "u^2", "u^3"],
         [*_TAILS, "u", "u^2", "u^3", "sqrt(u)", "sqrt(1 - u)"],
     ),
-    # Level 2 has no constant, so all these are zero at the median. Only its first rung is apart.
+    # Level 2 has no constant, so all these are zero at the median. Only its first step is apart.
     2: (
         ["qnorm(v)"],
         _EFFECT_TAILS,
@@ -22,9 +22,9 @@ NESTED_BASES = {
         [*_EFFECT_TAILS, "(v - 0.5)", "(v - 0.5)^2", "(v - 0.5)^3"],
     ),
 }
-"""By level, the functions of each rung."""
+"""By level, the functions of each step."""
 
 FIRST_TESTED = {1: 3, 2: 2}
-"""The rung to start from: the lowest whose new functions are tested."""
+"""The step to start from: the lowest whose new functions are tested."""
 LEAST_VARYING = {1: 1, 2: 0}
-"""The lowest rung that describes a distribution."""
+"""The lowest step that describes a distribution."""

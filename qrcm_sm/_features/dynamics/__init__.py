@@ -6,7 +6,7 @@ from .forward import Forward
 from .forward_matching import ForwardMatcher
 from .horizons import Horizons
 from .initial_condition import with_initial_condition
-from .lasting_effects import lasting_effects, read_horizons, with_horizon
+from .lasting_effects import effects_by_horizon, read_horizons, with_horizon
 from .paths import Paths
 from .simulator import DynamicProblem, DynamicSimulator
 
@@ -19,7 +19,7 @@ __all__ = [
     "ForwardMatcher",
     "Horizons",
     "Paths",
-    "lasting_effects",
+    "effects_by_horizon",
     "read_horizons",
     "with_horizon",
     "with_initial_condition",

@@ -39,7 +39,9 @@ class Bridged:
         """Find the gaps. Without effects there is no need, since the past says nothing more."""
         sample = setup.sample
         steps = sample.with_record[STEPS].to_numpy()[sample.order].round()
-        missing = np.clip(np.diff(steps, prepend=0) - 1, 0, _LONGEST * setup.spec.panel).astype(int)
+        missing = np.clip(
+            np.diff(steps, prepend=0) - 1, 0, (_LONGEST if setup.spec.panel else 0)
+        ).astype(int)
         missing[sample.starts[:-1]] = 0
         rows = np.repeat(np.arange(len(steps)), missing + 1)
         return cls(

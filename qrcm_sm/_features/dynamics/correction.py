@@ -38,8 +38,8 @@ _STEP = 1e-3
 def correct_forwards(
     setup: Setup, minimum: Minimum, uncertainty: Uncertainty, replication: Replication
 ) -> Corrected:
-    """Match the model's twin, and return what that says of the model's own parameters."""
-    twin, kind = with_initial_condition(setup), uncertainty.cov_type
+    """Match the model with its initial condition, and translate back to the user's model."""
+    larger, kind = with_initial_condition(setup), uncertainty.cov_type
     search = Search(
         method=METHODS["newton"],
         maxiter=None,
@@ -48,21 +48,25 @@ def correct_forwards(
         by_row=kind.independent_rows,
         by_subject=kind.needs_influences,
     )
-    own = minimum if twin is setup else minimise(twin.prepared, search)
-    matcher = ForwardMatcher(DynamicProblem.of(twin), own.point, Draws.of(replication, REPS))
+    own = minimum if larger is setup else minimise(larger.prepared, search)
+    matcher = ForwardMatcher(DynamicProblem.of(larger), own.point, Draws.of(replication, REPS))
     match, other = matcher.solve(), None
     if not np.isfinite(uncertainty.covariance).all():
         other = np.full((len(own.point.eta),) * 2, np.nan)
     elif not isinstance(kind, Clustered) and matcher.held is not own.point:
         held = Solution(matcher.held, True, 0)
-        other = kind.sandwich(at_solution(twin.prepared, own.objective, held, search))
+        other = kind.sandwich(at_solution(larger.prepared, own.objective, held, search))
     elif not isinstance(kind, Clustered):
-        other = (uncertainty if twin is setup else kind.estimate(own, replication, None)).covariance
+        other = (
+            uncertainty if larger is setup else kind.estimate(own, replication, None)
+        ).covariance
     eta, covariance = (
         match.values,
         match_covariance(match, own.objective.layout, matcher.held, other),
     )
-    found = Corrected(eta, covariance, match.converged, drawn_from=twin.prepared.params(eta))
+    found = Corrected(
+        eta, covariance, match.moves, match.converged, drawn_from=larger.prepared.params(eta)
+    )
     if match.least_spread:
         note = Note(
             "Given their first responses and their means, the subjects' effects differ no more "
@@ -71,48 +75,47 @@ def correct_forwards(
             None,
         )
         found = replace(found, notes=(note,))
-    # Another type of covariance has no influences to go with it.
-    moves = match.terms @ match.influence.T * (other is None)
-    return found if twin is setup else _Translation(setup, twin).of(found, moves)
+    return found if larger is setup else _Translation(setup, larger).of(found, other is None)
 
 
 @dataclass(frozen=True)
 class _Translation:
-    """From the twin's parameters to those of the user's model.
+    """From the larger model's parameters to those of the user's model.
 
-    Level 1 is the same. The twin's level 2 has only the part of an effect that its added columns
-    leave, so the model's is fitted to the distribution of the whole.
+    Level 1 is the same. The larger model's level 2 has only the part of an effect that its added
+    columns leave, so the model's is fitted to the distribution of the whole.
     """
 
     setup: Setup
-    twin: Setup
+    larger: Setup
 
-    def of(self, found: Corrected, moves: Array) -> Corrected:
-        """Translate a correction, given each subject's influence on it."""
+    def of(self, found: Corrected, from_moves: bool) -> Corrected:
+        """Translate a correction, whose covariance may or may not come from its `moves`."""
         eta, steps = self._eta(found.eta), _STEP * np.eye(len(found.eta))
         slopes = np.transpose([(self._eta(found.eta + step) - eta) / _STEP for step in steps])
         covariance, split = slopes @ found.covariance @ slopes.T, self._layout.split
         # The subjects' first responses and means are a sample too.
-        moves = moves @ slopes.T
-        covariance -= cluster_covariance(self._layout, moves)
-        moves[:, :split] += self._in_shifts(found.eta)
-        covariance += cluster_covariance(self._layout, moves)
+        moves = found.moves @ slopes.T
+        counted = moves if from_moves else np.zeros_like(moves)
+        added = np.pad(self._in_shifts(found.eta), ((0, 0), (0, len(eta) - split)))
+        covariance += cluster_covariance(self._layout, counted + added)
+        covariance -= cluster_covariance(self._layout, counted)
         if self._layout.penalised:
             objective, solution, _ = self._whole_effects(found.eta)
             sampling = clustered(objective.layout, influence(objective, solution.point))
             covariance[split:, split:] += sampling
-        return replace(found, eta=eta, covariance=covariance)
+        return replace(found, eta=eta, covariance=covariance, moves=moves + added)
 
     @property
     def _layout(self) -> Layout:
         return self.setup.prepared.problem.layout
 
-    def _eta(self, twins: Array) -> Array:
+    def _eta(self, larger_eta: Array) -> Array:
         prepared, layout = self.setup.prepared, self._layout
-        params = pd.Series(self.twin.prepared.params(twins), self.twin.spec.param_names)
+        params = pd.Series(self.larger.prepared.params(larger_eta), self.larger.spec.param_names)
         eta = prepared.eta(params.reindex(prepared.spec.param_names, fill_value=0.0).to_numpy())
         if layout.penalised:
-            _, solution, median = self._whole_effects(twins)
+            _, solution, median = self._whole_effects(larger_eta)
             eta[layout.split :] = solution.point.eta
             if (constant := layout.row_level.constant) is not None:
                 eta[: layout.split] += median * constant
@@ -128,15 +131,15 @@ class _Translation:
             level, (), starts, layout.subject_weights, False, slopes, None, layout.clusters
         )
 
-    def _added_parts(self, twins: Array) -> Array:
+    def _added_parts(self, larger_eta: Array) -> Array:
         """Return by subject the part of its effect that the added columns give."""
-        spec, sample = self.twin.spec, self.twin.sample
+        spec, sample = self.larger.spec, self.larger.sample
         count, level = len(self.setup.spec.row_level.design.names), spec.row_level
-        theta = level.matrix(self.twin.prepared.params(twins)[spec.param_slice(level)])
+        theta = level.matrix(self.larger.prepared.params(larger_eta)[spec.param_slice(level)])
         first_rows = np.unique(sample.subjects, return_index=True)[1]
         return sample.x[first_rows, count:] @ theta[count:].sum(axis=1)
 
-    def _in_shifts(self, twins: Array) -> Array:
+    def _in_shifts(self, larger_eta: Array) -> Array:
         """Return each subject's influence on level 1's constant and traits, by its added part.
 
         Those parts are residuals from a regression on them, whose error their coefficients take.
@@ -146,17 +149,17 @@ class _Translation:
         shifts = within.absorbed(level.shifts)
         traits = within.means[:, 0, :-1] @ shifts
         weighted = layout.subject_weights[:, None] * traits
-        added = self._added_parts(twins) / self.setup.prepared.start.unit
+        added = self._added_parts(larger_eta) / self.setup.prepared.start.unit
         moves = (weighted * added[:, None]) @ np.linalg.pinv(traits.T @ weighted)
         to_eta = np.reshape([level.shift(slope) for slope in shifts.T], (-1, layout.split))
         return moves @ to_eta
 
-    def _whole_effects(self, twins: Array) -> tuple[Objective, Solution, float]:
-        """Fit level 2 to the twin's effects with their added parts, less their median."""
-        spec, sample, own = self.twin.spec, self.twin.sample, self.setup.prepared
+    def _whole_effects(self, larger_eta: Array) -> tuple[Objective, Solution, float]:
+        """Fit level 2 to the larger model's effects with their added parts, less their median."""
+        spec, sample, own = self.larger.spec, self.larger.sample, self.setup.prepared
         level = spec.levels[1]
-        phi = level.matrix(self.twin.prepared.params(twins)[spec.param_slice(level)])
-        effects = self._added_parts(twins)[:, None] + sample.z @ phi @ level.basis(_RANKS).T
+        phi = level.matrix(self.larger.prepared.params(larger_eta)[spec.param_slice(level)])
+        effects = self._added_parts(larger_eta)[:, None] + sample.z @ phi @ level.basis(_RANKS).T
         effects = effects.ravel() / own.start.unit
         # The middle fifth gives a median that is smooth in the parameters.
         weights = self._of_effects.row_level.weights

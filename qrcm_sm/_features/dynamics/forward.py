@@ -52,9 +52,7 @@ class Forward:
     def part(self, rows: slice) -> Forward:
         """Return some whole subjects."""
         sources = np.maximum(self.sources[rows] - rows.start, -1)
-        part = Forward(self.feedback, self.rows[rows], sources, self.known[rows])
-        vars(part)["depths"] = self.depths[rows]
-        return part
+        return Forward(self.feedback, self.rows[rows], sources, self.known[rows])
 
     @cached_property
     def depths(self) -> Indices:

@@ -63,7 +63,10 @@ def _lacking(setup: Setup) -> Array:
     shifting = (level.mask & ~level.basis.varies).any(axis=1) & ~means.varies
     known = [means.scaled[:, shifting], *(one.x @ one.shifts for one in layout.effect_levels)]
     has_constant = any(one.constant is not None for one in layout.levels)
-    have, root = np.hstack([*known, ones * has_constant]), np.sqrt(layout.subject_weights)[:, None]
+    have, root = (
+        np.hstack([*known, ones] if has_constant else known),
+        np.sqrt(layout.subject_weights)[:, None],
+    )
 
     def new_part(wanted: Array) -> Array:
         left = wanted - have @ np.linalg.lstsq(have * root, wanted * root, 1e-9)[0]
@@ -76,5 +79,5 @@ def _lacking(setup: Setup) -> Array:
     periods = period_columns(level.design, sample)
     kinds = (~means.varies, means.outside & ~periods, means.outside & periods)
     wanted = means.scaled[:, [*initial, *np.concatenate([np.flatnonzero(one) for one in kinds])]]
-    found = new_part(np.hstack([ones * spec.unpenalised, wanted]))
+    found = new_part(np.hstack([ones, wanted]) if spec.unpenalised else wanted)
     return found[:, : max(len(initial) + 1, spec.n_groups // _SUBJECTS_PER_MEAN)]

@@ -48,7 +48,7 @@ def read_horizons(horizon: Any) -> Array:
     return pd.unique(np.array(values, float))
 
 
-def lasting_effects(
+def effects_by_horizon(
     asked: Horizons,
     variables: Sequence[Variable],
     moments: Moments,

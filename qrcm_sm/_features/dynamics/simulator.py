@@ -67,7 +67,7 @@ class DynamicProblem:
             filled, forward = gaps.filled(np.column_stack([x, zero])), gaps.forward(forward)
             filled[:, columns], zero = x[gaps.rows][:, columns], filled[:, -1]
             white = Covariates(prepared.covariates.apply(filled[:, :-1]))
-            level = replace(layout.row_level, x=white, weights=np.ones(len(seen)))
+            level = replace(layout.row_level.with_covariates(white), weights=np.ones(len(seen)))
             layout = replace(
                 layout, row_level=level, starts=gaps.new_starts, slopes=np.empty((0, len(seen)))
             )
@@ -97,8 +97,10 @@ class DynamicProblem:
         walk, whole = drawn.walk, self.problem.layout
         layout = whole.stacked(chunk, len(walk.y))
         x = whole.row_level.x[chunk.rows].array() + drawn.fitted(drawn.moves) @ self.loadings
-        level = replace(layout.row_level, x=Covariates(x.reshape(-1, x.shape[-1])))
-        upper = tuple(replace(one, x=Covariates(one.x.array())) for one in layout.effect_levels)
+        level = layout.row_level.with_covariates(Covariates(x.reshape(-1, x.shape[-1])))
+        upper = tuple(
+            one.with_covariates(Covariates(one.x.array())) for one in layout.effect_levels
+        )
         y = drawn.fitted(walk.y - self.zero[self.chunk_of(chunk.subjects).rows]) / self.unit
         return Problem(y.ravel(), replace(layout, row_level=level, effect_levels=upper))
 

@@ -24,7 +24,7 @@ from ..._predict.rows.variables import choose, moments_of, offered, used_frame
 from ..._report.estimates import Estimates, Heading, fit_facts
 from ..._solver.threads import serial_blas
 from ..._types import Array, Mask
-from ..dynamics import Horizons, lasting_effects, read_horizons, with_horizon
+from ..dynamics import Horizons, effects_by_horizon, read_horizons, with_horizon
 from ..population import on_population, population_request
 from .changes import Change, Changes
 from .population_effects import PopulationEffects
@@ -158,7 +158,7 @@ def average_effects(
     if horizon is not None:
         asked = Horizons(analysis, rows, q, read_horizons(horizon), codes, weights)
         wanted = chosen if variables is None else choose(known, variables)
-        return lasting_effects(asked, wanted, changes.moments, groups, variables is None)
+        return effects_by_horizon(asked, wanted, changes.moments, groups, variables is None)
 
     found, whole, flat, partial, fixed, collinear = {}, {}, [], [], [], []
     for variable in chosen if variables is None else choose(known, variables):
@@ -171,7 +171,9 @@ def average_effects(
                 continue
             absorbed = spec.confounds(change.move, absorbed=True)
             if population is None:
-                found[change.label + ", less its median" * absorbed] = average.effect(change)
+                found[change.label + (", less its median" if absorbed else "")] = average.effect(
+                    change
+                )
             elif absorbed:
                 fixed.append(change.label)
                 continue
@@ -222,9 +224,10 @@ def _notes(flat: list[str], partial: list[str], dynamic: bool) -> Iterator[str]:
     if flat:
         yield f"Left out, as not a number or as having no slope: {listing(dict.fromkeys(flat))}."
     if partial:
+        apart = ", but for the feedback" if dynamic else ""
         yield (
             f"The lags of {listing(partial)} change too, so the effect is that of a lasting "
-            f"change{', but for the feedback' * dynamic}. Its mean is over the rows whose lags are "
+            f"change{apart}. Its mean is over the rows whose lags are "
             "among the rows."
         )
 

@@ -160,7 +160,8 @@ class Changes:
                 if variable.whole:
                     label = pd.Series([categories[code]])
                     codes = {
-                        f: find_labels(label, f.levels, show(f.label)) for f in self._twins(factor)
+                        f: find_labels(label, f.levels, show(f.label))
+                        for f in self._spellings(factor)
                     }
                     return {f: np.repeat(own, self.rows.count) for f, own in codes.items()}
                 column = pd.Index(categories, tupleize_cols=False).take([code] * count)
@@ -172,7 +173,7 @@ class Changes:
                     yield self._change(f"{factor.label}[T.{category}]", reference, at(code))
         elif factor is not None:
             values = self._values[factor]
-            rates = {twin: np.ones_like(values) for twin in self._twins(factor)}
+            rates = {same: np.ones_like(values) for same in self._spellings(factor)}
             yield self._along(name, rates, float(values.std()) or 1.0)
         elif not self.moments[name][1]:
             kind = bool if self.columns[name].dtype.kind == "b" else int
@@ -183,7 +184,7 @@ class Changes:
         else:
             yield self._along(name, self._rates(name), self.moments[name][1])
 
-    def _twins(self, factor: Factor) -> list[Factor]:
+    def _spellings(self, factor: Factor) -> list[Factor]:
         return [other for other in self._factors if same_term(factor, other)]
 
     def _of_column(self, name: str) -> Change:

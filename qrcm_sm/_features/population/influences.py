@@ -9,14 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..._fit.covariance.factored import Covariance
-from ..._fit.covariance.influence import influence
 from ..._fitted.analysis import Analysis
 from ..._predict.distributions.fitted import blocks
-from ..._solver.absorbing import objective_for
 from ..._solver.arrays import sum_by_code
 from ..._solver.threads import added_up, thread_count
 from ..._types import Array, Indices
-from ..checks import free_point
 
 
 @dataclass(frozen=True)
@@ -74,19 +71,15 @@ def _in_parameters(
 ) -> tuple[ClusterTerms, Array]:
     """Return the clusters' influences through a fit's parameters, and a root of what they miss.
 
-    Only the uncorrected fit's influences are known. They are turned as little as possible so that
-    their squares add up to the fit's own covariance, of whatever type and correction.
+    They are turned as little as possible so that their squares add up to the fit's own covariance,
+    which may be of another type.
     """
-    prepared, fit, point = analysis.setup.prepared, analysis.fit, free_point(analysis)
-    layout, cov = prepared.problem.layout, fit.dependence.beside(fit.cov)
-    psi = point.absorbed.psi if point.absorbed else None
-    objective = objective_for(replace(prepared.problem, psi=psi), thread_count(None))
-    found = influence(objective, point, by_subject=True)
-    assert found.gradients is not None
-    plain, root = layout.sum_by_cluster(found.gradients), cov.root[:, cov.signs > 0]
-    if not (np.isfinite(root).all() and np.isfinite(found.bread).all()):
+    fit, cov = analysis.fit, analysis.fit.dependence.beside(analysis.fit.cov)
+    to_eta = analysis.setup.prepared.triangle / fit.unit
+    plain, root = analysis.influences() @ to_eta.T, cov.root[:, cov.signs > 0]
+    if not (np.isfinite(root).all() and np.isfinite(plain).all()):
         return ClusterTerms(numbers[:0], np.empty((0, len(gradient)))), gradient @ root
-    turned = found.bread @ (prepared.triangle @ root[: len(fit.params)] / fit.unit)
+    turned = to_eta @ root[: len(fit.params)]
     sizes, axes = np.linalg.eigh(turned.T @ (plain.T @ plain) @ turned)
     known, target = sizes > 1e-13 * sizes[-1], gradient @ root @ axes
     scale = turned @ (axes[:, known] / np.sqrt(sizes[known])) @ target[:, known].T

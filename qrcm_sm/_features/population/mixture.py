@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
@@ -43,20 +43,23 @@ class PopulationMixture:
     predictor: Predictor
     rows: Indices
     shares: Array
+    count: int
+    """The points in each row, for level 2."""
+
+    @classmethod
+    def of(
+        cls, analysis: Analysis, predictor: Predictor, rows: Indices, weights: Array
+    ) -> PopulationMixture:
+        """Give each row as many points as their number allows."""
+        count = (
+            int(np.clip(_POINTS // len(rows), 2, _MOST_POINTS)) if analysis.spec.penalised else 1
+        )
+        return cls(analysis, predictor, rows, weights / weights.sum(), count)
 
     @property
     def holds_effects(self) -> bool:
         """Whether the rows have their subjects' fitted effects."""
         return self.predictor.request.groups == "fitted"
-
-    @cached_property
-    def count(self) -> int:
-        """The points in each row, for level 2."""
-        return (
-            int(np.clip(_POINTS // len(self.rows), 2, _MOST_POINTS))
-            if self.analysis.spec.penalised
-            else 1
-        )
 
     def thinned(self, points: int) -> PopulationMixture:
         """Return an even sample that has about so many points, or itself if it has no more."""
@@ -70,18 +73,12 @@ class PopulationMixture:
                 np.searchsorted(np.cumsum(shares)[:-1], places),
                 np.full(points, 1 / points),
             )
-        found = replace(self, rows=self.rows[chosen], shares=shares)
-        vars(found)["count"] = min(self.count, max(1, points // len(chosen)))
-        return found
+        count = min(self.count, max(1, points // len(chosen)))
+        return replace(self, rows=self.rows[chosen], shares=shares, count=count)
 
     def moved(self, predictor: Predictor) -> PopulationMixture:
         """Return the same rows and points, at other covariates."""
-        found = replace(self, predictor=predictor)
-        vars(found)["count"] = self.count
-        return found
-
-    def _subjects(self, rows: Indices) -> Indices | None:
-        return self.predictor.rows.subjects[rows] if self.holds_effects else None
+        return replace(self, predictor=predictor)
 
     def points(self, rows: Indices) -> Points:
         """Return some of the predictor's rows as points."""
@@ -90,20 +87,17 @@ class PopulationMixture:
         # An uncorrected fit has too little spread at level 1, which the effects' noise makes up.
         if not (analysis.fit.bias_correction and analysis.spec.free_effects):
             return found
-        if new.categories is None:
-            return found.without_noise(analysis.errors_in_rows(new, rows, True)[1])
-        noise = analysis.absorbed_noise
-        variances = noise.sums(noise.variances, new.categories[rows], self._subjects(rows))
-        return found.without_noise(np.sqrt(variances))
+        return found.without_noise(analysis.effects.noise(new, rows, self.holds_effects))
 
     def evaluate(self, y: Array, moves: Sequence[PopulationMixture] = ()) -> Evaluation:
         """Pass over the rows. A move is the same rows a small step away."""
         cdf, by_row = np.empty((len(y), len(self.rows))), bool(moves or self.analysis.spec.absorbed)
-        densities = np.empty((len(y), len(self.rows) * by_row))
+        densities = np.empty((len(y), (len(self.rows) if by_row else 0)))
         along = np.empty((len(moves), *cdf.shape))
         grid = grid_for(self.analysis.spec.row_level.basis, len(self.rows))
         # The threads would otherwise each work out what the fit caches.
-        self.points(self.rows[:1]), self._jacobian(self.rows[:1])
+        jacobian_of = partial(self.analysis.effects.jacobian, self.predictor.rows)
+        self.points(self.rows[:1]), jacobian_of(self.rows[:1], self.holds_effects)
 
         def work(block: slice) -> list[Array]:
             rows, shares = self.rows[block], self.shares[block]
@@ -118,7 +112,7 @@ class PopulationMixture:
             if moves:
                 return [own.dot(shares), np.zeros(())]
             gradient = self._gradient(rows, shares, points, f, h)
-            if (jacobian := self._jacobian(rows)) is not None:
+            if (jacobian := jacobian_of(rows, self.holds_effects)) is not None:
                 gradient[:, : jacobian.shape[1]] -= own.dot(shares[:, None] * jacobian)
             return [own.dot(shares), gradient]
 
@@ -140,19 +134,6 @@ class PopulationMixture:
             parts.append(level.in_free_cells(np.moveaxis(cells, 2, 0)))
         parts += [np.tensordot(rates * weights, f)[:, None] for rates in points.in_correlations]
         return np.hstack(parts)
-
-    def _jacobian(self, rows: Indices) -> Array | None:
-        """Return how fast some rows' fitted effects fall as the parameters rise."""
-        analysis, new = self.analysis, self.predictor.rows
-        subjects = self._subjects(rows)
-        if new.categories is not None:
-            found = analysis.absorbed_noise
-            return found.sums(found.jacobian, new.categories[rows], subjects)
-        if subjects is None:
-            return None
-        jacobian = analysis.summaries.effect_jacobian
-        assert jacobian is not None
-        return np.einsum("ij,jik->ik", new.w[rows], jacobian[:, subjects])
 
     def quantiles(self, q: Array) -> Array:
         """Invert the distribution function by Newton's method, within brackets."""

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._fitted.analysis import Analysis
+from ..._fitted.effects import AbsorbedEffects
 from ..._predict.predictor import Predictor
 from ..._predict.rows.request import NewRows, Request
-from ..._solver.fixed_effects import FixedEffects
 from ..._types import Array, Indices
 from .influences import ClusterTerms, Linearised
 from .members import Members
@@ -44,9 +44,7 @@ class Population:
 
     def _mixture(self, rows: NewRows) -> PopulationMixture:
         weights = self.members.weights[self.chosen]
-        return PopulationMixture(
-            self.analysis, self._predictor(rows), self.chosen, weights / weights.sum()
-        )
+        return PopulationMixture.of(self.analysis, self._predictor(rows), self.chosen, weights)
 
     def _solve(
         self, mixture: PopulationMixture, moves: Sequence[PopulationMixture] = ()
@@ -75,34 +73,13 @@ class Population:
         y, step, found = self._solve(mixture)
         density = found.density[:, None]
         terms = [self._sampled(np.divide(found.cdf, -density, found.cdf), mixture)]
-        if self.analysis.spec.absorbed:
-            rates = found.row_densities * mixture.shares / density
-            terms.append(self._through_absorbed(mixture, rates))
+        if isinstance(effects := self.analysis.effects, AbsorbedEffects):
+            rates, new = found.row_densities * mixture.shares / density, mixture.predictor.rows
+            moves = effects.influences(new, self.chosen, mixture.holds_effects, rates.T)
+            terms.append(
+                ClusterTerms.summed(self.numbers[effects.setup.sample.cluster_codes], moves)
+            )
         return Linearised(y + step, {self.fit_number: found.gradient / density}, tuple(terms))
-
-    def _through_absorbed(self, mixture: PopulationMixture, rates: Array) -> ClusterTerms:
-        """Return the fitted clusters' influences through the absorbed effects that they share.
-
-        `rates` are, by quantile and row, how fast the quantile follows the row's effects.
-        """
-        noise, sample, fit = (
-            self.analysis.absorbed_noise,
-            self.analysis.setup.sample,
-            self.analysis.fit,
-        )
-        new, ways = mixture.predictor.rows, noise.ways
-        assert new.categories is not None and sample.categories is not None and fit.u is not None
-        codes = (
-            *[new.subjects[self.chosen]] * mixture.holds_effects,
-            *new.categories[self.chosen].T,
-        )
-        right = FixedEffects(codes, ways.sizes[-len(codes) :], False).totals(
-            np.ascontiguousarray(rates.T)
-        )
-        right = np.pad(right, ((sum(ways.sizes) - len(right), 0), (0, 0)))
-        levers = noise.sums(noise.system.solve(right, 1e-4), sample.categories.T, None)
-        levers *= (fit.unit * sample.weights * (fit.u - 0.5))[:, None]
-        return ClusterTerms.summed(self.numbers[sample.cluster_codes], levers)
 
     def slopes(self, paths: Sequence[Path], spreads: Sequence[float]) -> list[Linearised]:
         """Return the quantiles' slopes along some paths, given their variables' spreads."""

@@ -51,16 +51,16 @@ class Variant:
 
 
 def _resized(spec: Specification, level: LevelSpec, larger: bool) -> LevelSpec:
-    """Move each covariate a rung if its basis is on the ladder, and else by a function or two."""
-    ladder, mask = NESTED_BASES[level.number], level.mask.copy()
-    rungs = {frozenset(own): rung for rung, own in enumerate(ladder)}
+    """Move each covariate to the next nested basis if it has one, or else by a function or two."""
+    sequence, mask = NESTED_BASES[level.number], level.mask.copy()
+    steps = {frozenset(own): step for step, own in enumerate(sequence)}
     added: Functions = {}
     for row, (name, own) in enumerate(functions_of(spec, level).items()):
-        rung = rungs.get(frozenset(own), -2) + (1 if larger else -1)
+        step = steps.get(frozenset(own), -2) + (1 if larger else -1)
         varying = np.flatnonzero(mask[row] & level.basis.varies)
-        if LEAST_VARYING[level.number] <= rung < len(ladder):
-            mask[row] &= np.isin(level.basis.labels, ladder[rung])
-            added[name] = [label for label in ladder[rung] if label not in own]
+        if LEAST_VARYING[level.number] <= step < len(sequence):
+            mask[row] &= np.isin(level.basis.labels, sequence[step])
+            added[name] = [label for label in sequence[step] if label not in own]
         elif larger and own:
             added[name] = richer(level, own, in_tails=True)
         elif len(varying) > 1:

@@ -17,9 +17,9 @@ from ..._types import Array, Indices
 
 def nested_ways(layout: Layout) -> list[bool]:
     """Tell for each way whether all its categories lie within clusters, and have free effects."""
-    assert layout.ways is not None
+    assert layout.fixed_effects is not None
     clusters = np.repeat(layout.cluster_codes, layout.sizes)
-    found = [is_nested(codes, clusters) for codes in layout.ways.codes]
+    found = [is_nested(codes, clusters) for codes in layout.fixed_effects.codes]
     return [found[0] and not layout.penalised, *found[1:]]
 
 
@@ -32,7 +32,7 @@ class AbsorbedTerms:
     """
 
     layout: Layout
-    ways: FixedEffects
+    fixed_effects: FixedEffects
     part: AbsorbedPart
     nested: list[bool]
     fitted: Array
@@ -41,14 +41,14 @@ class AbsorbedTerms:
     @classmethod
     def of(cls, layout: Layout, point: Point) -> AbsorbedTerms | None:
         """Return the terms at a solution, if it has absorbed effects."""
-        if layout.ways is None or point.absorbed is None:
+        if layout.fixed_effects is None or point.absorbed is None:
             return None
-        found = cls(layout, layout.ways, point.absorbed, nested_ways(layout), np.empty(0))
+        found = cls(layout, layout.fixed_effects, point.absorbed, nested_ways(layout), np.empty(0))
         return replace(found, fitted=found.in_mean(point.alpha, point.absorbed.psi, 1)[0])
 
     def in_mean(self, alpha: Array, psi: Array, copies: int) -> Array:
         """Return by stacked data set and row its part of the mean effect."""
-        ways, shares = self.ways, self.layout.row_level.weights / self.layout.counts[0]
+        ways, shares = self.fixed_effects, self.layout.row_level.weights / self.layout.counts[0]
         effects, total = np.append(alpha, psi), np.zeros((copies, len(shares)))
         for k in range(self.layout.penalised, len(ways.sizes)):
             own = effects[ways.stacked(copies).blocks[k]].reshape(copies, -1)[:, ways.codes[k]]
@@ -61,7 +61,7 @@ class AbsorbedTerms:
 
     def sums(self, chunk: Chunk, u: Array, in_mean: Array, starts: Indices) -> Array:
         """Return the terms in the kernels' cells, summed over runs of a chunk's rows."""
-        ways, part = self.ways, self.part
+        ways, part = self.fixed_effects, self.part
         forces = self.layout.row_level.weights[chunk.rows] * (0.5 - u)
         found = np.zeros((len(starts) - 1, part.jacobian.shape[1]))
         for k in range(ways.panel, len(ways.sizes)):

@@ -116,7 +116,9 @@ def subject_gradients(
     w, start = layout.subject_weights[part], len(layout.row_level.cells)
     own = np.zeros((len(w), size))
     forces = (
-        np.zeros((layout.n_effects * layout.panel, len(w))) if forces is None else forces.copy()
+        np.zeros(((layout.n_effects if layout.panel else 0), len(w)))
+        if forces is None
+        else forces.copy()
     )
     for level, upper, force in zip(layout.effect_levels, uppers, forces, strict=False):
         terms = outer_rows(level.x[part].array(), w[:, None] * upper.m)

@@ -16,8 +16,7 @@ from ..._spec.setup import Setup
 from ..._spec.specification import Specification
 from ..._types import Array, Mask
 
-_NODES, _WEIGHTS = smooth_gauss(64)
-_BULK = np.linspace(0.05, 0.95, 7)
+NODES, _WEIGHTS = smooth_gauss(64)
 
 
 def blocks(count: int, size: int = 2048) -> Iterator[slice]:
@@ -90,7 +89,7 @@ class Mixture:
         """Return one level's distribution, or that of the sum of two."""
         if other is None:
             return cls(main, np.zeros((len(main.a), 1)), np.ones(1))
-        return cls(main, other.at(_NODES), _WEIGHTS)
+        return cls(main, other.at(NODES), _WEIGHTS)
 
     def _curves(self) -> Curves:
         each = replace(self.main, a=np.repeat(self.main.a, len(self.weights), axis=0))
@@ -143,19 +142,3 @@ class PathMixture(Mixture):
         terms = self._terms(y)
         density = np.maximum(terms.density.sum(axis=1), 1e-300)[:, None, None]
         return terms.h1 @ self.main.level.basis.whitening.loading.T / density
-
-
-def sums(first: Fitted, second: Fitted) -> Iterator[tuple[Mask, Mixture, Fitted]]:
-    """Yield rows, their sum's distribution, and the level that is integrated over.
-
-    That is the narrower level, since the wider one's distribution function is smooth on it.
-    """
-    wider = np.ptp(first.at(_BULK), axis=1) >= np.ptp(second.at(_BULK), axis=1)
-    for rows, main, other in ((wider, first, second), (~wider, second, first)):
-        if rows.any():
-            yield rows, Mixture.of(main.take(rows), other.take(rows)), other
-
-
-def shift_basis(other: Fitted) -> Array:
-    """Return the derivative of each of a mixture's shifts in the other level's `a`."""
-    return other.level.basis(_NODES)
