@@ -93,9 +93,8 @@ class GroupedColumns(Table):
         lines, starts = [], range(1, len(self._rows[0]), self._size)
         for place, row in self._shown():
             rule = "; border-top: 1px solid" if self._ruled(place) else ""
-            style = f"center; white-space: nowrap{rule}" + "; border-bottom: 1px solid" * (
-                not place
-            )
+            rule += "" if place else "; border-bottom: 1px solid"
+            style = f"center; white-space: nowrap{rule}"
             tag, span = "th" if place < 2 else "td", self._size if self._spans(place) else 1
             cells = (cell for group in self._groups(place, row, starts) for cell in group)
             body = "".join(html_cell(tag, cell, style, span) for cell in cells)

@@ -77,7 +77,8 @@ class TermPlot:
         ax.set_ylabel(literal(f"Difference from {value_label(levels[reference])}"))
         title = f"{part.factor.label}:{part.rest}" if part.rest else part.factor.label
         ax.set_title(
-            literal(title + " (level 2)" * (part.level.number == 2), 44), fontsize="medium"
+            literal(f"{title} (level 2)" if part.level.number == 2 else title, 44),
+            fontsize="medium",
         )
         return legend
 

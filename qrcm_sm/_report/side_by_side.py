@@ -67,7 +67,7 @@ class SideBySide:
         self, labels: Mapping[Any, Any], stars: bool, digits: int, title: str
     ) -> GroupedColumns:
         """Return the table itself."""
-        heads = [f"{q:g}" for q in self.q] + [self._contrast_name] * (self.contrast is not None)
+        heads = [f"{q:g}" for q in self.q] + ([self._contrast_name] if self._contrast_name else [])
         blank, found = [""] * len(heads), self.frame()
 
         def spread(cells: Any) -> list[str]:

@@ -196,6 +196,8 @@ def covariance_facts(analysis: Analysis) -> list[tuple[str, str]]:
 def correction_facts(analysis: Analysis) -> list[tuple[str, str]]:
     """Return any bias correction and serial dependence, and mark a fit that is not identified."""
     fit = analysis.fit
-    facts = [("Bias correction:", fit.bias_correction or "none")] * (not analysis.spec.kind.no_bias)
+    facts = (
+        [] if analysis.spec.kind.no_bias else [("Bias correction:", fit.bias_correction or "none")]
+    )
     facts += [("Serial correlation:", fit.dependence.serial)] if fit.dependence.serial else []
-    return facts + [("Identified:", "No")] * (not fit.identified)
+    return facts if fit.identified else [*facts, ("Identified:", "No")]

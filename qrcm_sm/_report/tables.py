@@ -44,7 +44,8 @@ def _latex_layout(block: Sequence[Sequence[str]]) -> tuple[str, str]:
 def html_cell(tag: str, text: str, side: str, span: int = 1) -> str:
     """Return an element that shows `text` as it is. `side` aligns it, and may add other styles."""
     # In a notebook, MathJax would read two dollar signs as mathematics.
-    safe, wide = html.escape(text).replace("$", "<span>$</span>"), f' colspan="{span}"' * (span > 1)
+    safe = html.escape(text).replace("$", "<span>$</span>")
+    wide = f' colspan="{span}"' if span > 1 else ""
     return f'<{tag}{wide} style="padding: 0.15em 0.6em; text-align: {side}">{safe}</{tag}>'
 
 

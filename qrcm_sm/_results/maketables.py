@@ -30,7 +30,7 @@ def _register(extractors: Any) -> None:
             spec = model._spec
             subjects = ":".join(map(str, spec.roles.get("groups", ["groups"])))
             absorbed = [term.name for term in spec.absorbed.terms] if spec.absorbed else []
-            return "+".join([subjects] * spec.unpenalised + absorbed) or None
+            return "+".join([subjects, *absorbed] if spec.unpenalised else absorbed) or None
 
     # Its public function would put this after the reader of statsmodels, which takes our results.
     extractors._EXTRACTOR_REGISTRY.insert(0, Extractor())

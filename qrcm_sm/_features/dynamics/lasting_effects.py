@@ -74,7 +74,7 @@ def effects_by_horizon(
     estimates, gradients = (np.array(one) for one in zip(*found.values(), strict=True))
     shape, fit = (len(found), len(groups) * len(horizons), len(asked.q)), asked.analysis.fit
     steps = pd.DataFrame({"horizon": horizons if np.inf in horizons else horizons.astype(int)})
-    notes = [_MEANING + " The horizon inf is the long run." * (np.inf in horizons)]
+    notes = [_MEANING + (" The horizon inf is the long run." if np.inf in horizons else "")]
     if left_out:
         notes.append(f"Left out, as it cannot be changed for good by itself: {listing(left_out)}.")
     return Estimates(

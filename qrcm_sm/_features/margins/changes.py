@@ -229,7 +229,7 @@ class Changes:
                 return self._with(name, column, [factor], among)[factor][rows]
 
             # A lag comes from another row, whose size is not known here.
-            sizes = np.abs(np.nan_to_num(x[keep])) * (not factor.has_lags)
+            sizes = np.zeros_like(x[keep]) if factor.has_lags else np.abs(np.nan_to_num(x[keep]))
             found, unbounded = derivative(value, x, sizes, *self.moments[name])
             if unbounded.any():
                 row = self.rows.index[keep][unbounded.argmax()]

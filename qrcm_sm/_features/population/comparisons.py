@@ -62,7 +62,7 @@ def _outside(analysis: Analysis, base: Members, other: Members) -> str | None:
             lo, hi = own.min(), own.max()
             beyond = np.abs(column - (lo + hi) / 2) > (hi - lo) / 2 + 1e-9 * max(hi - lo, abs(hi))
             share = other.weights @ beyond / other.weights.sum()
-            if share > _OUTSIDE + _BY_CHANCE / spec.n_independent * (lo < hi):
+            if share > _OUTSIDE + (_BY_CHANCE / spec.n_independent if lo < hi else 0):
                 found.append(f"{name!r} in {share:.0%}")
     return ", ".join(found[:6]) or None
 
