@@ -1,6 +1,6 @@
 """Quantile regression coefficients modelling for panel data, on statsmodels.
 
-Start with `iqrL` for panel data and `iqr` for a cross-section.
+Start with `iqrL` for panel data, `iqr` for a cross-section, and `did` for a staggered policy.
 """
 
 from importlib.util import find_spec as _find_spec
@@ -21,10 +21,12 @@ from ._features.checks.goodness import FitTest
 from ._features.population.results import PopulationQuantiles
 from ._messages import InputError
 from ._model.cross_section import QRCM, iqr
+from ._model.did import DidModel, did
 from ._model.panel import PanelQRCM, iqrL
 from ._report.estimates import MarginalEffects
 from ._report.side_by_side import RegressionTable
 from ._results.at_quantile import QuantileResults
+from ._results.did import DidResults
 from ._results.prediction import Prediction
 from ._results.results import PanelQRCMResults, QRCMResults
 from ._storage.migrations import open_old_pickles as _open_old_pickles
@@ -33,6 +35,8 @@ from ._version import __version__ as __version__
 __all__ = [
     "QRCM",
     "Crossing",
+    "DidModel",
+    "DidResults",
     "FitTest",
     "InputError",
     "MarginalEffects",
@@ -49,6 +53,7 @@ __all__ = [
     "compare",
     "datasets",
     "decompose",
+    "did",
     "iqr",
     "iqrL",
     "load",

@@ -21,6 +21,7 @@ from ._predict.rows.new_rows import read_rows
 from ._predict.rows.request import Given, Request
 from ._solver.newton import TOL
 from ._spec.setup import Setup
+from ._spec.specification import Specification
 from ._storage import state
 from ._types import Array, Quantiles, Seed
 
@@ -43,7 +44,11 @@ class BaseModel(Model, Generic[R]):
     """A `Setup` behind the attributes and methods that statsmodels' users expect."""
 
     _results_class: Callable[[Model, Analysis], R]
-    _panel: bool
+
+    @staticmethod
+    def _takes(spec: Specification) -> bool:
+        """Tell whether a saved model is of this class."""
+        raise NotImplementedError
 
     @classmethod
     def _around(cls, setup: Setup) -> Self:
@@ -282,6 +287,6 @@ def load(fname: str | os.PathLike[str] | IO[bytes]) -> Any:
 
 def _as_public(contents: Setup | Analysis) -> Any:
     setup = contents.setup if isinstance(contents, Analysis) else contents
-    kinds = {kind._panel: kind for kind in BaseModel.__subclasses__()}
-    model = kinds[setup.spec.panel]._around(setup)
+    (kind,) = (kind for kind in BaseModel.__subclasses__() if kind._takes(setup.spec))
+    model = kind._around(setup)
     return model._results_class(model, contents) if isinstance(contents, Analysis) else model

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -50,9 +50,21 @@ class Basis:
     terms: tuple[str, ...]
     """For each column, the label under which it is tested."""
     knots: tuple[float, ...]
+    centres: tuple[float, ...] = ()
+    """What is taken off each column, if anything."""
 
     def __call__(self, q: Array) -> Array:
-        return np.hstack([piece(q) for piece in self.pieces])[:, self.columns]
+        values = np.hstack([piece(q) for piece in self.pieces])[:, self.columns]
+        return values - self.centres if self.centres else values
+
+    @property
+    def means(self) -> Array:
+        """Each function's mean over all quantiles."""
+        return self._table.mean
+
+    def centred(self) -> Basis:
+        """Return the basis with each function that varies less its mean."""
+        return replace(self, centres=tuple(np.where(self.varies, self.means, 0.0).tolist()))
 
     @property
     def labels(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._data.columns import Columns
-from .._data.rows import ChosenRows, Roles, warn_if_crossed
+from .._data.rows import Choice, ChosenRows, Roles, warn_if_crossed
 from .._features.auto_basis.choose_basis import choose_bases
 from .._features.dynamics.hidden_lags import hidden_lags
 from .._features.dynamics.terms import FoundLags, settled
@@ -46,6 +46,8 @@ class Options:
     clusters: Any = None
     within: Any = False
     absorb: Any = None
+    narrow: Callable[[Choice], Choice] | None = None
+    """Drops the rows that a feature cannot use, once the incomplete ones are known."""
 
     def roles(self, columns: Columns) -> Roles:
         """Pair the groups, weights, time and subset with the rows of a table."""

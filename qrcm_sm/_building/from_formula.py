@@ -64,7 +64,8 @@ def from_formula(
     choices: list[Choice] = []
 
     def choose(gaps: Gaps) -> Mask:
-        choices.append(choose_rows(roles, gaps))
+        choice = choose_rows(roles, gaps)
+        choices.append(options.narrow(choice) if options.narrow else choice)
         return choices[-1].keep
 
     with blaming_all_rows(raw):

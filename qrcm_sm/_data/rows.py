@@ -114,6 +114,12 @@ class Choice(NamedTuple):
     weights: Array
     dropped: dict[str, int]
 
+    def without(self, lost: Mask, reason: str) -> Choice:
+        """Drop some more of the rows kept, and count them."""
+        keep, weights = self.keep.copy(), self.weights[~lost]
+        keep[keep] = ~lost
+        return Choice(keep, weights / weights.mean(), {**self.dropped, reason: int(lost.sum())})
+
 
 def choose_rows(roles: Roles, gaps: Iterable[tuple[str, Mask]]) -> Choice:
     """Drop rows outside the subset, with zero weight, or in one of the named `gaps`."""
@@ -150,11 +156,11 @@ def choose_rows(roles: Roles, gaps: Iterable[tuple[str, Mask]]) -> Choice:
                 "column that names each row's subject, and check how the file was read."
             )
         raise InputError(f"No rows are left to fit. {cause}")
-    if roles.absorbed:
-        alone = singletons(roles.absorbed, keep)
-        dropped["being alone in an absorbed category (singletons)"] = int(alone.sum())
-        keep[keep], scaled = ~alone, scaled[~alone]
-    return Choice(keep, scaled / scaled.mean(), dropped)
+    found = Choice(keep, scaled / scaled.mean(), dropped)
+    if not roles.absorbed:
+        return found
+    alone = singletons(roles.absorbed, keep)
+    return found.without(alone, "being alone in an absorbed category (singletons)")
 
 
 def describe_rows(roles: Roles, choice: Choice) -> ChosenRows:

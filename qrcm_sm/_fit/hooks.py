@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 from .._messages import Note
 from .._spec.setup import Setup
@@ -23,6 +24,10 @@ class Hooks:
         """Tell whether a model has the feature."""
         raise NotImplementedError
 
+    def uncertainty(self, setup: Setup, found: Uncertainty) -> Uncertainty:
+        """Return the covariance of the minimiser, with anything that its type cannot see."""
+        return found
+
     def simulation(
         self, setup: Setup, minimum: Minimum, uncertainty: Uncertainty, replication: Replication
     ) -> Corrected | None:
@@ -36,6 +41,14 @@ class Hooks:
     def facts(self, spec: Specification, fit: Fit) -> Iterable[tuple[str, str]]:
         """Return its entries in the head of a summary."""
         return ()
+
+    def table_facts(self, spec: Specification, fit: Fit) -> Iterable[tuple[str, str]]:
+        """Return its entries at the foot of ``qr.table``."""
+        return ()
+
+    def learnt(self, setup: Setup, fit: Fit) -> Any:
+        """Return what its reports need from the rows. This is asked for once, and is saved."""
+        return None
 
 
 _REGISTERED: list[Hooks] = []

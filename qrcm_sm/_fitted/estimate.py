@@ -33,7 +33,7 @@ def estimate(setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
         minimum, binding = constrain(free, settings.search)
         # The errors and corrections are the free fit's, unless only the constrained one exists.
         free = free if free.solution.converged else minimum
-    uncertainty = _measure(free, settings)
+    uncertainty = _measure(setup, free, settings)
     point, solution, last = minimum.point, minimum.solution, minimum.influence
     notes = (*minimum.notes, *uncertainty.notes, *point_masses(setup))
     if settings.cov_type.needs_many_clusters:
@@ -69,9 +69,11 @@ def estimate(setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
     return replace(fit, notes=tuple(note.message for note in notes)), notes
 
 
-def _measure(minimum: Minimum, settings: Settings) -> Uncertainty:
+def _measure(setup: Setup, minimum: Minimum, settings: Settings) -> Uncertainty:
     adjust = settings.correction.adjust if settings.correction else None
     found = settings.cov_type.estimate(minimum, settings.replication, adjust)
+    for hooks in hooks_of(setup.spec):
+        found = hooks.uncertainty(setup, found)
     notes = (*found.notes, *zero_scales(minimum))
     if minimum.solution.converged and not is_identified(minimum.objective.layout, minimum.point):
         flat = Note(

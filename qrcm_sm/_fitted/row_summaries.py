@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.columns import Columns
+from .._fit.hooks import hooks_of
 from .._fit.ranks import fitted_limits
 from .._fit.record import Fit
 from .._predict.distributions.fitted import Fitted
@@ -71,6 +72,14 @@ class RowSummaries:
         if self._uncorrected:
             return self._uncorrected.screens
         return Screens() if self._setup.kept is None else screen(self._setup, self._fit)
+
+    @cached_property
+    def of_feature(self) -> Any:
+        """What a feature's reports need, from the fit before any correction."""
+        if self._uncorrected:
+            return self._uncorrected.of_feature
+        found = (one.learnt(self._setup, self._fit) for one in hooks_of(self._setup.spec))
+        return next(filter(None, found), None)
 
     @cached_property
     def moments(self) -> Moments | None:

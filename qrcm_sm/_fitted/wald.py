@@ -107,6 +107,8 @@ def constancy_constraints(
 def means_constraints(spec: Specification) -> dict[str, Array]:
     """Return those under which the means of ``within=True`` shift no median, and no spread."""
     level, size = spec.row_level, len(spec.param_names)
+    if not spec.within:
+        return {}
     free = level.nuisance & ~np.isin(level.design.names, level.anchored)
     medians = level.gradient(np.eye(len(free))[free], level.basis(np.array([0.5])))
     medians = medians[np.abs(medians).max(axis=1) > 1e-12]

@@ -112,7 +112,7 @@ class Design:
     offsets: tuple[Factor, ...] = ()
     keys: Keys = field(default_factory=dict)
     added: int = 0
-    """How many of the last columns ``within=True`` added. `matrix` does not build those."""
+    """How many of the last columns the package added. `matrix` does not build those."""
     references: tuple[str, ...] = ()
     """The columns of a category that the user chose as the reference. They are dropped first."""
 

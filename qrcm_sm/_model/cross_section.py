@@ -13,6 +13,7 @@ from .._building.from_arrays import from_arrays
 from .._building.from_formula import from_formula
 from .._keywords import spelling_hints
 from .._results.results import QRCMResults
+from .._spec.specification import Specification
 
 
 @spelling_hints
@@ -29,7 +30,11 @@ class QRCM(BaseModel[QRCMResults]):
         As in `iqr`.
     """
 
-    _results_class, _panel = QRCMResults, False
+    _results_class = QRCMResults
+
+    @staticmethod
+    def _takes(spec: Specification) -> bool:
+        return not spec.panel
 
     def __init__(
         self,

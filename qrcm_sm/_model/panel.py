@@ -14,9 +14,11 @@ from .._base_model import BaseModel
 from .._building.assemble import Options, build
 from .._building.from_arrays import from_arrays
 from .._building.from_formula import from_formula
+from .._features.did import Policy
 from .._keywords import spelling_hints
 from .._messages import InputError
 from .._results.results import PanelQRCMResults
+from .._spec.specification import Specification
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -69,7 +71,11 @@ class PanelQRCM(BaseModel[PanelQRCMResults]):
     Statistical Association* 116, 783-797.
     """
 
-    _results_class, _panel = PanelQRCMResults, True
+    _results_class = PanelQRCMResults
+
+    @staticmethod
+    def _takes(spec: Specification) -> bool:
+        return spec.panel and not isinstance(spec.extension, Policy)
 
     def __init__(
         self,

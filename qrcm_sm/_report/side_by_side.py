@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._fit.covariance.factored import critical_value
+from .._fit.hooks import hooks_of
 from .._fitted.analysis import Analysis
 from .._fitted.selection import factors_in, in_order_named, shown_rows
 from .._formula.design import Design
@@ -193,6 +194,8 @@ def _facts_of(
         yield 2 if hidden else -1, str(labels.get(term, name)), "Yes"
     for absorbed in spec.absorbed.terms if spec.absorbed else ():
         yield 2, f"{labels.get(absorbed.name, absorbed.name)} effects", "Yes"
+    for hooks in hooks_of(spec):
+        yield from ((2, name, value) for name, value in hooks.table_facts(spec, fit))
     if spec.within:
         yield 3, "Within subjects", "Yes"
     if spec.weighted:

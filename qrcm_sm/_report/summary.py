@@ -88,7 +88,7 @@ def _wald_tests(
 
 def _means(analysis: Analysis, parts: Sequence[Coefficients]) -> list[Table]:
     """Return the tests of the means that ``within=True`` added."""
-    if not any(part.level.design.added for part in parts):
+    if not (analysis.spec.within and any(part.level.design.added for part in parts)):
         return []
     tests, title = means_constraints(analysis.spec), "Wald tests: group means (within=True)"
     absorbed = ["location (the effects absorb it)"] if analysis.spec.unpenalised else []

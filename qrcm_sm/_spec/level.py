@@ -51,7 +51,7 @@ class LevelSpec:
 
     @property
     def nuisance(self) -> Mask:
-        """Marks the rows that ``within=True`` added, which reports leave out unless named."""
+        """Marks the rows that the package added, which reports leave out unless named."""
         return np.arange(len(self.design.names)) >= len(self.design.own_names)
 
     @property

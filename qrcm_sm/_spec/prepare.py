@@ -137,7 +137,7 @@ def _narrowed(spec: Specification, rows: _Whitened, effects: list[_Whitened]) ->
     """Return the specification with the levels' masks, and a record of what they lost."""
     narrowed = replace(spec, row_level=rows.spec, effect_levels=tuple(e.spec for e in effects))
     level = spec.row_level
-    # The means of within=True are the package's doing, so they go without a word.
+    # Added columns are the package's doing, so they go without a word.
     kept = {*narrowed.param_names, *compress(level.param_names, level.nuisance_cells)}
     lost = (name for name in spec.param_names if name not in kept)
     return replace(narrowed, aliased=(*spec.aliased, *lost))

@@ -15,6 +15,7 @@ from .._formula.factor import Factor
 from .._messages import InputError, listing, refuse, show, suggestion
 from .._types import Array
 from .absorbed import Absorbed
+from .extension import Extension
 from .kinds import AbsorbedOnly, Censored, CrossSection, Exact, Penalised, Unpenalised
 from .lags import Lags
 from .level import GroupMeans, LevelSpec
@@ -81,6 +82,7 @@ class Specification:
     unseen_in_pairs: tuple[str, ...] = ()
     """Those of `aliased` that went because the free effects have only two rows each."""
     weighted: bool = False
+    extension: Extension | None = None
 
     @property
     def kind(self) -> type[CrossSection]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
 
 from .._basis.basis import Basis, Piece
 from .._fit.copulas import Dependence
@@ -43,7 +43,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         "panel formula response row_level effect_levels group_labels nobs n_groups dropped "
         "aliased dynamic unordered_time n_clusters time_marks time_span slopes row_counts "
         "limits_unknown two_is_event most_rows median_rows tied_row unclear_gaps within "
-        "chosen_bases ways lags absorbed roles relations unseen_in_pairs weighted",
+        "chosen_bases ways lags absorbed roles relations unseen_in_pairs weighted extension",
     ),
     "relation": (Relation, "number weights tolerance absorbed by_subject by_category"),
     "level": (LevelSpec, "number design basis mask anchors slope"),
@@ -55,7 +55,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "design": (Design, "names terms factors codings offsets keys added references"),
     "factor": (Factor, "expression levels width by_row early templates"),
     "expression": (Expression, "label source variables captured states summaries"),
-    "basis": (Basis, "pieces columns names terms knots"),
+    "basis": (Basis, "pieces columns names terms knots centres"),
     "piece": (Piece, "label source table"),
     "piecewise": (Piecewise, "nodes poly"),
     "covariance": (Covariance, "root signs df"),
@@ -77,6 +77,18 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "dependence": (Dependence, "serial params errors effects covariance"),
 }
 
+T = TypeVar("T", bound=type)
+
+
+def saved_as(kind: str) -> Callable[[T], T]:
+    """Decorate a feature's dataclass, so that all its fields are saved."""
+
+    def register(cls: T) -> T:
+        _RECORDS[kind] = cls, " ".join(field.name for field in fields(cls))
+        return cls
+
+    return register
+
 
 class _StateWriter(Writer):
     def __call__(self, value: Any) -> Any:
@@ -89,9 +101,9 @@ class _StateWriter(Writer):
         if isinstance(value, Factor):
             for name, column in value.templates.items():
                 refuse_unnamed_zone(getattr(column.dtype, "tz", None), name, value.label)
-        for kind, (cls, fields) in _RECORDS.items():
+        for kind, (cls, names) in _RECORDS.items():
             if type(value) is cls:
-                return {kind: [[name, self(getattr(value, name))] for name in fields.split()]}
+                return {kind: [[name, self(getattr(value, name))] for name in names.split()]}
         return super().__call__(value)
 
     def sample(self, sample: Sample | None) -> Any:

@@ -1,6 +1,6 @@
 """A real wage panel, and seeded generators of simulated panels."""
 
-from ._simulated import simulated_biomarker, simulation1, simulation2
+from ._simulated import simulated_biomarker, simulation1, simulation2, staggered_policy
 from ._wages import wage_panel
 
-__all__ = ["simulated_biomarker", "simulation1", "simulation2", "wage_panel"]
+__all__ = ["simulated_biomarker", "simulation1", "simulation2", "staggered_policy", "wage_panel"]

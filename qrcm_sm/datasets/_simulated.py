@@ -1,4 +1,4 @@
-"""Simulated panels from Frumento, Bottai and Fernández-Val (2021)."""
+"""Simulated panels: those of Frumento, Bottai and Fernández-Val (2021), and some for teaching."""
 
 from __future__ import annotations
 
@@ -150,4 +150,41 @@ def simulated_biomarker(n_groups: int = 135, *, rng: Seed = None) -> pd.DataFram
     values = (patient + 1, y, sepsis, creat, age, female, weeks)
     data = pd.DataFrame(dict(zip(names, values, strict=True)))
     data.attrs["source"] = "Simulated, in the shape of the paper's NGAL study"
+    return data
+
+
+@spelling_hints
+def staggered_policy(
+    n_groups: int = 300, *, widening: float = 0.4, rng: Seed = None
+) -> pd.DataFrame:
+    """Simulate ten periods of a policy that subjects adopt in period 4, 6 or 8, or never.
+
+    The policy raises the response by 0.3 in its first period, and by 0.3 more in each later one.
+    Earlier adopters have higher levels. The errors are standard normal until a subject adopts.
+
+    Parameters
+    ----------
+    n_groups : int
+        The subjects.
+    widening : float
+        The share by which the policy widens the errors. So its effect on the quantile q is
+        ``0.3 * (event + 1) + widening * qnorm(q)``.
+    rng : int or Generator, optional
+        Seeds the draws.
+
+    Returns
+    -------
+    DataFrame
+        Simulated columns id, t, y, a control x, the treatment d, and start, which is the first
+        treated period or 0 for never.
+    """
+    groups, draw = check_count("n_groups", n_groups, 1), generator(rng)
+    subject, t = np.repeat(np.arange(groups), 10), np.tile(np.arange(1, 11), groups)
+    start = draw.choice([4, 6, 8, np.inf], groups)[subject]
+    level, x = draw.standard_normal(groups)[subject] + 4 / start, draw.standard_normal(len(t))
+    d, errors = (t >= start).astype(int), draw.standard_normal(len(t))
+    y = level + 0.1 * t + 0.5 * x + 0.3 * np.maximum(t - start + 1, 0) + (1 + widening * d) * errors
+    first = np.where(np.isinf(start), 0, start).astype(int)
+    data = pd.DataFrame({"id": subject + 1, "t": t, "y": y, "x": x, "d": d, "start": first})
+    data.attrs["source"] = "Simulated: a policy with staggered adoption"
     return data

@@ -53,7 +53,7 @@ def screen(setup: Setup, fit: Fit) -> Screens:
         columns, terms = effect_spread_scores(setup, means, setup.prepared.given(fit.absorbed).y)
         if (worst := _most_related(layout, terms)) is not None:
             found = replace(found, spreading=design.terms[columns[worst]])
-    if spec.within:
+    if spec.within or design.added:
         return found
     columns, values = unexplained_means(setup, means)
     if fit.v is not None and len(columns):

@@ -17,7 +17,7 @@ from ..._formula.design import new_table
 from ..._formula.factor import Factor
 from ..._formula.reading import Reading, read_factors
 from ..._formula.table import Scope, complete
-from ..._messages import InputError, listing, show
+from ..._messages import InputError, listing, refuse, show
 from ..._spec.absorbed import Absorbed, AbsorbedTerm
 from ..._spec.response import Response
 from ..._spec.sample import Sample
@@ -58,6 +58,7 @@ def fitted_rows(spec: Specification, sample: Sample, request: Request) -> NewRow
 
 def new_rows(spec: Specification, given: Given, request: Request) -> NewRows:
     """Build the designs on new data. A row with a missing value is left out."""
+    refuse(spec.extension.no_new_rows if spec.extension else None)
     designs = {number: spec.level(number).design for number in request.levels}
     if request.slopes and spec.slopes:
         designs[EFFECT_DESIGN] = spec.slopes.design

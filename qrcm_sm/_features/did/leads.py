@@ -1,0 +1,122 @@
+"""Leads: the effects that a second fit finds before the policy, where there should be none."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._fit.covariance.factored import Covariance
+from ..._fit.record import Fit
+from ..._fitted.analysis import Analysis
+from ..._fitted.estimate import estimate
+from ..._fitted.settings import read_settings
+from ..._spec.setup import Setup
+from ..._storage.state import saved_as
+from ..._types import Array
+from .curves import Curves
+from .policy import FEWEST_CLUSTERS, policy_of, runs, usual_cov_type
+from .terms import BAND_ROWS, Term, deviations, with_terms
+
+# Earlier rows share one lead. A joint test also needs several clusters to each lead.
+_MOST_LEADS, _CLUSTERS_PER_LEAD = 10, 4
+SPREAD_QUANTILES = np.array([0.9, 0.1])
+
+
+@dataclass(frozen=True)
+class LeadFit:
+    """The model again, with terms for the adopters' untreated rows that average zero over them."""
+
+    analysis: Analysis
+    events: pd.Series
+    """By block, its lead; NaN if it has none."""
+    effects: Array
+    """By block and column of the design: what its lead adds to its rows."""
+    mixed: bool
+    """Whether the earliest lead stands for several event times."""
+    clusters: int
+
+    @classmethod
+    def of(cls, setup: Setup, fit: Fit) -> LeadFit | None:
+        """Fit the leads, unless no cohort is seen in two untreated periods."""
+        policy, sample = policy_of(setup.spec), setup.sample
+        blocks, codes = policy.blocks, policy.block_codes(sample)
+        events = blocks["event"].where(~blocks["exposed"] & np.isfinite(blocks["start"]))
+        events = events.where(events.groupby(blocks["start"]).transform("count") > 1)
+        clusters, row_events = pd.Series(sample.cluster_codes), events.to_numpy()[codes]
+        if (count := clusters[~np.isnan(row_events)].nunique()) < 2:
+            return None
+        sizes = clusters.groupby(row_events).nunique()
+        most = np.clip(count // _CLUSTERS_PER_LEAD, 1, _MOST_LEADS)
+        usable = sizes.index[sizes >= min(FEWEST_CLUSTERS, sizes.max())]
+        earliest = min(usable[-most - 1 :][0], sizes.index[-2])
+        mixed, events = bool(events.min() < earliest), events.clip(lower=earliest)
+
+        bands = events.map(runs(blocks["rows"].groupby(events).sum(), BAND_ROWS))
+        terms = [
+            Term(name, deviations(groups, blocks["weight"]).rename(columns=int), spread)
+            for name, groups, spread in (("lead", events, False), ("lead_spread", bands, True))
+        ]
+        larger = Setup.of(*with_terms(setup.spec, sample, codes, terms))
+        effects = np.hstack([np.zeros(policy.effects.shape), *(term.columns for term in terms)])
+        plain, names = fit.uncorrected or fit, larger.spec.param_names
+        start = pd.Series(plain.params, setup.spec.param_names).reindex(names, fill_value=0.0)
+        own = fit.cov_type in ("cluster", "jackknife")
+        cov_type = fit.cov_type if own else usual_cov_type(setup.spec)
+        found, _ = estimate(larger, read_settings(larger, cov_type=cov_type, start_params=start))
+        return cls(Analysis(larger, found), events, effects, mixed, count)
+
+    @property
+    def shown(self) -> pd.Series:
+        """`events`, without a lead that stands for several."""
+        return self.events.where(self.events > self.events.min()) if self.mixed else self.events
+
+    def summarised(self) -> Leads:
+        """Return what the reports need."""
+        spec, fit = self.analysis.spec, self.analysis.fit
+        weights, basis = policy_of(spec).blocks["weight"].to_numpy(), spec.row_level.basis
+        curves = Curves.of(self.analysis, self.effects, self.events, weights)
+        location, spread = basis.means, np.subtract(*basis(SPREAD_QUANTILES))
+        tests = [self._test(curves.at(b[None])) for b in (location, spread)]
+        events, first = np.unique(self.shown.dropna()), 1 if self.mixed else 0
+        return Leads(events, curves.take(slice(first, None)), np.array(tests), fit.converged)
+
+    def _test(self, found: Curves) -> tuple[float, int, float]:
+        """Test that some effects are all equal, by Hotelling's F over the clusters that adopt."""
+        gaps, root = np.diff(found.values[:, 0]), np.diff(found.cov.root[:, 0], axis=0)
+        # Leads that share a term differ by nothing.
+        distinct = ~(np.abs(root).max(axis=1) <= 1e-9 * np.abs(found.cov.root).max())
+        count, spare = int(distinct.sum()), self.clusters - int(distinct.sum())
+        if not (count and spare > 0 and self.analysis.fit.converged):
+            return np.nan, count, np.nan
+        distance = replace(found.cov, root=root[distinct]).distance(gaps[distinct])
+        statistic = distance / count * spare / (self.clusters - 1)
+        return statistic, count, special.fdtrc(count, spare, statistic)
+
+
+@saved_as("leads")
+@dataclass(frozen=True)
+class Leads:
+    """The leads' effects, and the tests of them."""
+
+    events: Array
+    curves: Curves
+    tests: Array
+    """For location and then spread: the statistic, its degrees of freedom and its p-value."""
+    converged: bool
+
+    @classmethod
+    def of(cls, setup: Setup, fit: Fit) -> Leads:
+        """Fit the leads. Without any, the tests are NaN."""
+        if found := LeadFit.of(setup, fit):
+            return found.summarised()
+        none = np.empty((0, len(setup.spec.row_level.basis.names)))
+        curves = Curves(none, Covariance(none[..., None], np.ones(1)))
+        return cls(np.empty(0), curves, np.array([[np.nan, 0, np.nan]] * 2), True)
+
+    def frame(self) -> pd.DataFrame:
+        """Return the tests as the user gets them."""
+        columns = ["statistic", "df", "pvalue"]
+        return pd.DataFrame(self.tests, ["location", "spread"], columns).astype({"df": int})

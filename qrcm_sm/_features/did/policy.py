@@ -1,0 +1,131 @@
+"""The record of a policy: its cohorts, and which rows share an effect."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..._spec.extension import Extension
+from ..._spec.sample import Sample
+from ..._spec.specification import Specification
+from ..._storage.state import saved_as
+from ..._types import Array, Indices, Mask
+from .adoption import Adoption
+
+# A cohort with fewer clusters is pooled with other such cohorts. A lead needs as many.
+FEWEST_CLUSTERS = 5
+# More cells than this would make the fit slow, so larger cohorts are then pooled too.
+_MOST_CELLS = 400
+# The sandwich needs so many clusters in all, and so many in a typical cell.
+_MANY_CLUSTERS, _MANY_IN_A_CELL = 150, 20
+
+
+@saved_as("policy")
+@dataclass(frozen=True)
+class Policy(Extension):
+    """A *block* is the rows of one cohort in one period, which have the same added columns.
+
+    A *pool* is a cohort, or several small ones. A *cell* is the treated rows of one pool at one
+    event time, which share a constant.
+    """
+
+    no_new_rows: ClassVar[str] = (
+        "A fit by did describes only the rows that it was fitted to, since other rows have no "
+        "cohort or cell. Use att(), or leave out exog."
+    )
+
+    name: str
+    """Of the covariate whose coefficient is the mean effect on the treated rows."""
+    anticipation: int
+    blocks: pd.DataFrame
+    """With the columns that `describe_blocks` gives."""
+    dates: pd.Series
+    """By period, its time as the user gave it."""
+    starts: Array
+    """By subject, its first treated period; infinite for a comparison subject."""
+    periods: pd.Series
+    """By the number that the sample has for a time, its period."""
+    effects: Array
+    """By block and column of the design: what the policy adds to its rows."""
+
+    def block_codes(self, sample: Sample) -> Indices:
+        """Return each fitted row's block."""
+        assert sample.time is not None
+        period = self.periods[sample.time].to_numpy()
+        keys = pd.MultiIndex.from_frame(self.blocks[["start", "period"]])
+        return keys.get_indexer(pd.MultiIndex.from_arrays([self.starts[sample.subjects], period]))
+
+    @property
+    def treated(self) -> pd.DataFrame:
+        """The blocks in which the policy is in force."""
+        return self.blocks[self.blocks["event"] >= 0]
+
+
+def policy_of(spec: Specification) -> Policy:
+    """Return the record of a model that `did` built."""
+    assert isinstance(spec.extension, Policy)
+    return spec.extension
+
+
+def usual_cov_type(spec: Specification) -> str:
+    """Choose the jackknife where the sandwich has too few clusters."""
+    treated = policy_of(spec).treated
+    typical = 1 / np.average(1 / treated["cell_clusters"], weights=treated["weight"])
+    few = spec.n_independent < _MANY_CLUSTERS or typical < _MANY_IN_A_CELL
+    return "jackknife" if few else "cluster"
+
+
+def fitted_starts(adoption: Adoption, sample: Sample) -> Array:
+    """Return each row's first treated period, or infinity if no row of its cohort has it."""
+    period, start = adoption.period[sample.rows], adoption.start[sample.rows]
+    return np.where(np.isin(start, start[period >= start - adoption.anticipation]), start, np.inf)
+
+
+def describe_blocks(
+    start: Array, period: Array, sample: Sample, anticipation: int
+) -> tuple[pd.DataFrame, Indices]:
+    """Return a row for each block, in order of cohort and period, and each fitted row's block."""
+    rows = pd.DataFrame({"start": start, "period": period, "weight": sample.weights})
+    rows = rows.assign(cluster=sample.cluster_codes, subject=sample.subjects, event=period - start)
+    rows["exposed"] = rows["event"] >= -anticipation
+    rows["pool"] = rows["start"].map(_pools(rows[rows["exposed"]])).fillna(np.inf)
+    cells = rows[rows["exposed"]].groupby(["pool", "event"])
+    rows["cell"] = cells.ngroup().reindex(rows.index, fill_value=-1)
+    rows["cell_clusters"] = cells["cluster"].transform("nunique").reindex(rows.index, fill_value=0)
+    by_block = rows.groupby(["start", "period"])
+    blocks = by_block[["event", "exposed", "pool", "cell", "cell_clusters", "cluster"]].first()
+    blocks = blocks.assign(weight=by_block["weight"].sum(), rows=by_block.size())
+    return blocks.reset_index(), by_block.ngroup().to_numpy()
+
+
+def _pools(exposed: pd.DataFrame) -> pd.Series:
+    """Return for each cohort the start of the first cohort in its pool."""
+    sizes, least = exposed.groupby("start")["cluster"].nunique(), FEWEST_CLUSTERS
+    blocks = exposed[["start", "event"]].drop_duplicates()
+    while True:
+        pools, small = sizes.index.to_series(), sizes < least
+        pools[small] = runs(sizes[small], least)
+        cells = blocks.assign(start=blocks["start"].map(pools)).drop_duplicates()
+        if len(cells) <= _MOST_CELLS or pools.nunique() == 1:
+            return pools
+        least *= 2
+
+
+def runs(sizes: pd.Series, least: float) -> pd.Series:
+    """Join neighbours until each run has the `least` size, and label each by its run's first."""
+    firsts: list[float] = []
+    held, left = np.inf, sizes.sum()
+    for label, size in sizes.items():
+        if held >= least and (left >= least or not firsts):
+            first, held = label, 0
+        firsts.append(first)
+        held, left = held + size, left - size
+    return pd.Series(firsts, sizes.index, float)
+
+
+def alone(blocks: pd.DataFrame) -> Mask:
+    """Mark the blocks whose cell has only one cluster, so that its noise cannot be measured."""
+    return (blocks["cell_clusters"] == 1).to_numpy()

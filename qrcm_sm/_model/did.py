@@ -1,0 +1,162 @@
+"""The model of a policy that subjects adopt at different times."""
+
+from __future__ import annotations
+
+import keyword
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from .._base_model import BaseModel
+from .._building.assemble import Options
+from .._building.from_formula import from_formula
+from .._data.columns import Columns, as_frame
+from .._features.did import Adoption, Policy, usual_cov_type, with_policy
+from .._formula.terms import Formula
+from .._keywords import spelling_hints
+from .._language.expression import caller_names
+from .._messages import InputError, check_count, warn_of
+from .._results.did import DidResults
+from .._spec.specification import Specification
+
+
+@spelling_hints
+class DidModel(BaseModel[DidResults]):
+    """The model that `did` builds. Do not call the class yourself."""
+
+    _results_class = DidResults
+
+    @staticmethod
+    def _takes(spec: Specification) -> bool:
+        return isinstance(spec.extension, Policy)
+
+    def fit(self, *, cov_type: str | None = None, **options: Any) -> DidResults:
+        """Estimate the policy's effects at all quantiles, with their standard errors.
+
+        Parameters
+        ----------
+        cov_type : str, optional
+            As in ``PanelQRCM.fit``. The default is "jackknife" with under 150 clusters, or under
+            20 in a typical cohort, and otherwise "cluster".
+        **options
+            The other arguments of ``PanelQRCM.fit``, except `cov_kwds`.
+
+        Returns
+        -------
+        DidResults
+            The fit.
+        """
+        if options.get("cov_kwds"):
+            raise InputError(
+                "did does not take cov_kwds, since it pools small cohorts by counting their "
+                "clusters. Give the clusters to did itself, as clusters=."
+            )
+        return super().fit(cov_type=cov_type or usual_cov_type(self._setup.spec), **options)
+
+
+@spelling_hints
+def did(
+    formula: str,
+    data: Any,
+    groups: Any,
+    *,
+    time: Any,
+    treatment: Any = None,
+    adoption: Any = None,
+    anticipation: int = 0,
+    bu: str | Mapping[Any, str] = "log(u) + log(1 - u)",
+    weights: Any = None,
+    clusters: Any = None,
+) -> DidModel:
+    """Build a difference in differences at all quantiles, for a policy with staggered adoption.
+
+    Treated rows are compared with the same subject's earlier rows, and with the rows of subjects
+    who are not yet treated. The effect may differ between cohorts, and change with time. A cohort
+    is the subjects who adopt in one period.
+
+    Parameters
+    ----------
+    formula : str
+        The response and any controls, as in ``"y ~ x"`` or ``"y ~ 1"``. The treatment and the
+        effects of subjects and periods are added for you.
+    data, groups
+        As in `iqrL`.
+    time : str or array_like
+        Each row's period: numbers, dates, periods or an ordered categorical.
+    treatment : str or array_like, optional
+        1 while the policy is in force, and 0 before. It must not switch off.
+    adoption : str or array_like, optional
+        In place of `treatment`: each subject's first treated time. 0, NaN and infinity mean never.
+    anticipation : int
+        The periods before adoption in which the policy may already matter. They get effects of
+        their own, and do not count as treated or as untreated.
+    bu : str or dict
+        As in `iqrL`, without "auto". The default lets each tail change by itself. In a dict, the
+        added terms take the functions of the intercept.
+    weights, clusters : optional
+        As in `iqrL`. Cluster at the level at which the policy is adopted.
+
+    Returns
+    -------
+    DidModel
+        The model. Call its ``fit``.
+
+    Raises
+    ------
+    InputError
+        If the policy switches off, an adoption date varies within a subject, or no treated row has
+        anything to compare with.
+
+    Warns
+    -----
+    SpecificationWarning
+        If some subjects are always treated, or a cohort has nothing to compare with.
+
+    Notes
+    -----
+    The method assumes that, without the policy, the cohorts' means would have moved in parallel,
+    and their spreads in proportion.
+
+    Examples
+    --------
+    >>> import qrcm_sm as qr
+    >>> data = qr.datasets.staggered_policy(rng=0)
+    >>> res = qr.did("y ~ x", data, "id", time="t", treatment="d").fit()
+    >>> res.att().summary_frame().estimate.round(1).tolist()
+    [0.5, 0.9, 1.4]
+    """
+    frame, parsed = as_frame(data), Formula.read(formula)
+    if len(parsed.sides) > 1:
+        raise InputError("did adds the subjects' and the periods' effects itself. Remove the '|'.")
+    if time is None:
+        raise InputError("did needs each row's period. Give time= a column.")
+    options = Options(
+        panel=True,
+        groups=groups,
+        bu=bu,
+        s_theta=None,
+        weights=weights,
+        missing="drop",
+        time=time,
+        clusters=clusters,
+    )
+    table, ahead = Columns(frame, caller_names()), check_count("anticipation", anticipation, 0)
+    found = Adoption.read(table, options.roles(table), treatment, adoption, ahead)
+    name = _treatment_name(treatment, table)
+    frame = frame.copy(deep=False).drop(columns=name, errors="ignore")
+    frame[name] = found.treated
+    options = replace(options, narrow=found.narrow)
+    draft = from_formula(f"{parsed.text} + {name}", frame, options, drop_cols=None, eval_env=None)
+    setup = with_policy(replace(draft, spec=replace(draft.spec, formula=parsed.text)), found, name)
+    warn_of(setup.warnings())
+    return DidModel._around(setup)
+
+
+def _treatment_name(treatment: Any, table: Columns) -> str:
+    """Return the treatment's own name if a formula can hold it, and otherwise an unused one."""
+    if isinstance(treatment, str) and treatment.isidentifier() and not keyword.iskeyword(treatment):
+        return treatment
+    name = "policy"
+    while name in table:
+        name += "_"
+    return name

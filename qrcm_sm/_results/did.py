@@ -1,0 +1,111 @@
+"""The results of a difference in differences."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import pandas as pd
+
+from .._features.did import att, policy_summary
+from .._keywords import spelling_hints
+from .._messages import InputError
+from .._predict.predictor import check_quantiles
+from .._report.estimates import MarginalEffects
+from .._types import Quantiles
+from .results import PanelQRCMResults
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+_QUANTILES = (0.1, 0.5, 0.9)
+
+
+@spelling_hints
+class DidResults(PanelQRCMResults):
+    """A fit of the model that `did` builds. A model's ``fit`` makes one.
+
+    The coefficient of the treatment is the mean effect on the treated rows. So ``coef_table``,
+    ``plot``, ``contrast`` and `table` report it as they would any covariate.
+    """
+
+    def att(
+        self, q: Quantiles = _QUANTILES, by: str | None = None, which: str = "subject"
+    ) -> MarginalEffects:
+        """Return the policy's effect on the treated rows.
+
+        Parameters
+        ----------
+        q : float or array_like
+            The quantiles, between 0 and 1.
+        by : {None, "event", "cohort", "period"}
+            Give an effect for each number of periods since adoption, for each date of adoption, or
+            for each period. "event" also gives the leads, which are the periods before adoption.
+        which : {"subject", "population"}
+            "subject" is the change in a subject's own quantile, such as its bad years, averaged
+            over the treated rows. "population" is the change in a quantile of all those rows.
+
+        Returns
+        -------
+        MarginalEffects
+            With ``summary``, ``summary_frame``, ``plot`` and ``contrast``. Each takes
+            ``simultaneous=True``, for bands that hold at all quantiles and in all groups at once.
+
+        Examples
+        --------
+        >>> import qrcm_sm as qr
+        >>> data = qr.datasets.staggered_policy(rng=0)
+        >>> res = qr.did("y ~ x", data, "id", time="t", treatment="d").fit()
+        >>> res.att(0.5, by="event").summary_frame().event.tolist()
+        [-7, -6, -5, -4, -3, -2, -1, 0, 1, 2, 3, 4, 5, 6]
+        """
+        return att(self._analysis, pd.unique(check_quantiles(q)), by, which)
+
+    def test_pretrends(self) -> pd.DataFrame:
+        """Test that the cohorts moved alike before they adopted the policy.
+
+        Returns
+        -------
+        DataFrame
+            The row location tests that the leads of the mean are all equal, and the row spread
+            those of the gap between the quantiles 0.9 and 0.1. The columns are statistic, which is
+            an F; df, the number of constraints; and pvalue. A test that has no leads is NaN.
+
+        Notes
+        -----
+        A small p-value is evidence against the design. A large one does not show that the trends
+        would have stayed parallel, so look at ``att(by="event").plot()`` too.
+        """
+        return self._analysis.summaries.of_feature.frame()
+
+    def summary(
+        self,
+        q: Quantiles | None = None,
+        level: int | None = None,
+        *,
+        alpha: float = 0.05,
+        title: str | None = None,
+        effect: str | None = None,
+        keep: Any = None,
+        drop: Any = None,
+    ) -> Summary:
+        """Report the cohorts, the effect at each quantile, and the tests of pre-trends.
+
+        The arguments are those of ``QRCMResults.summary``, and `q` is 0.1, 0.5 and 0.9 by default.
+        With `level`, `keep` or `drop`, the report is the usual one of the coefficients.
+        """
+        if all(one is None for one in (level, effect, keep, drop)):
+            quantiles = pd.unique(check_quantiles(_QUANTILES if q is None else q))
+            return policy_summary(self._analysis, quantiles, alpha, title)
+        return super().summary(
+            q, level, alpha=alpha, title=title, effect=effect, keep=keep, drop=drop
+        )
+
+    def _refused(self, *args: Any, **options: Any) -> NoReturn:
+        """Refuse a question that a fit by `did` does not answer."""
+        raise InputError(
+            "A fit by did has no get_margeff, counterfactual, sensitivity or plot_term, since they "
+            "would change the treatment and leave the cohorts as they are. Use att() for the "
+            "policy, and coef_table() for the controls."
+        )
+
+    get_margeff = counterfactual = sensitivity = plot_term = _refused
