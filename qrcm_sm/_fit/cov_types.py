@@ -84,6 +84,10 @@ class CovarianceType(Option):
             return None
         return f"{self.argument} takes the rows to be independent, which {dependence} does not."
 
+    def on_unknown(self, prepared: Prepared, found: Uncertainty) -> Iterator[Note]:
+        """Name the coefficients that it leaves without a standard error."""
+        return iter(())
+
     def warnings(self, spec: Specification, covariance: Array) -> Iterator[Note]:
         """Say why a covariance of this type cannot be relied on."""
         if self.needs_many_clusters and spec.n_independent <= spec.n_reported:
@@ -179,10 +183,9 @@ class Jackknife(CovarianceType):
         factor = 1 - 1 / len(found.plain)
         adjusted = None if found.adjusted is None else factor * found.adjusted.T @ found.adjusted
         covariance = factor * found.plain.T @ found.plain
-        result = Uncertainty(self, covariance, adjusted, unknown=found.unknown)
-        return replace(result, notes=tuple(self._on_unknown(minimum.prepared, result)))
+        return Uncertainty(self, covariance, adjusted, unknown=found.unknown)
 
-    def _on_unknown(self, prepared: Prepared, found: Uncertainty) -> Iterator[Note]:
+    def on_unknown(self, prepared: Prepared, found: Uncertainty) -> Iterator[Note]:
         spec, errors = prepared.spec, found.factored(prepared, found.covariance).errors()
         lost = {
             level.labels[row]: None

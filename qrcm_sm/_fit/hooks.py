@@ -34,6 +34,10 @@ class Hooks:
         """Return the correction by simulation, if the feature needs its own."""
         return None
 
+    def amended(self, setup: Setup, fit: Fit) -> Fit:
+        """Return the fit with any last change to its estimates."""
+        return fit
+
     def notes(self, setup: Setup, fit: Fit) -> Iterable[Note]:
         """Return its doubts about a finished fit."""
         return ()

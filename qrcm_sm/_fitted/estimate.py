@@ -64,7 +64,9 @@ def estimate(setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
         notes = (*notes, *found.notes, *doubts)
         fit = _corrected(setup, fit, free, found, uncertainty, settings.noncrossing)
         fit = replace(fit, bias_correction=correction.method)
-    notes = (*notes, *(note for one in hooks_of(setup.spec) for note in one.notes(setup, fit)))
+    for hooks in hooks_of(setup.spec):
+        fit = hooks.amended(setup, fit)
+        notes = (*notes, *hooks.notes(setup, fit))
     fit = replace(fit, identified=not any(note.unidentified for note in notes))
     return replace(fit, notes=tuple(note.message for note in notes)), notes
 
@@ -74,7 +76,11 @@ def _measure(setup: Setup, minimum: Minimum, settings: Settings) -> Uncertainty:
     found = settings.cov_type.estimate(minimum, settings.replication, adjust)
     for hooks in hooks_of(setup.spec):
         found = hooks.uncertainty(setup, found)
-    notes = (*found.notes, *zero_scales(minimum))
+    notes = (
+        *found.notes,
+        *settings.cov_type.on_unknown(setup.prepared, found),
+        *zero_scales(minimum),
+    )
     if minimum.solution.converged and not is_identified(minimum.objective.layout, minimum.point):
         flat = Note(
             "The loss is flat in some direction, so the estimates are not unique and have no "

@@ -123,6 +123,8 @@ def _thin(setup: Setup, variation: Array) -> tuple[list[str], str] | None:
     effective = variation.sum(axis=0) ** 2 / (np.einsum("ij,ij->j", variation, variation) + 1e-300)
     thin = effective < min(_FEW_CLUSTERS, len(variation) / 5)
     thin &= level.mask.any(axis=1) & ~level.nuisance
+    if extension := setup.spec.extension:
+        thin &= ~np.isin(level.design.names, extension.own_columns)
     if thin.any():
         thin &= setup.prepared.covariates.forward.any(axis=1) & (np.ptp(setup.sample.x, axis=0) > 0)
     if not thin.any():

@@ -11,7 +11,7 @@ from .._base_model import BaseModel
 from .._building.assemble import Options
 from .._building.from_formula import from_formula
 from .._data.columns import Columns, as_frame
-from .._features.did import Adoption, Policy, usual_cov_type, with_policy
+from .._features.did import DEFAULT_BASIS, Adoption, Policy, usual_cov_type, with_policy
 from .._formula.terms import Formula
 from .._keywords import spelling_hints
 from .._language.expression import caller_names
@@ -64,7 +64,7 @@ def did(
     treatment: Any = None,
     adoption: Any = None,
     anticipation: int = 0,
-    bu: str | Mapping[Any, str] = "log(u) + log(1 - u)",
+    bu: str | Mapping[Any, str] = DEFAULT_BASIS,
     weights: Any = None,
     clusters: Any = None,
 ) -> DidModel:

@@ -189,15 +189,27 @@ class Covariates:
 
 def orthonormal(x: Array, weights: Array) -> tuple[Whitening, Covariates]:
     """Whiten some columns, keeping them sparse where that pays and costs no precision."""
-    if len(x) >= _SPARSE_ROWS and x.shape[1] > _SPARSE_COLUMNS:
-        # The choice of columns only affects the speed, so a scatter of rows will do.
-        thin = (x[np.random.default_rng(0).integers(len(x), size=1000)] != 0).mean(
-            axis=0
-        ) < _SPARSE_SHARE
-        if _SPARSE_COLUMNS <= thin.sum() < len(thin) and (found := _sparsely(x, weights, thin)):
-            return found
+    thin = _thin_columns(x)
+    if found := _sparsely(x, weights, thin):
+        return found
     whitening = whiten(x, weights)
-    return whitening, Covariates(whitening.apply(x))
+    kept = np.abs(whitening.forward).sum(axis=1) > 0
+    if kept.all() or not (found := _sparsely(x.compress(kept, axis=1), weights, thin[kept])):
+        return whitening, Covariates(whitening.apply(x))
+    # The independent columns are stored, and the others are known as sums of them.
+    (own, stored), select = found, np.eye(len(kept))[:, kept]
+    sums = np.linalg.solve(whitening.loading[kept].T, whitening.loading.T).T
+    sums[kept] = np.eye(kept.sum())
+    loading, centre, forward = sums @ own.loading, select @ own.centre, select @ own.forward
+    return Whitening(loading, centre, forward, whitening.combination), stored
+
+
+def _thin_columns(x: Array) -> Mask:
+    """Mark the columns that are mostly zero. This only affects the speed, so some rows will do."""
+    if len(x) < _SPARSE_ROWS or x.shape[1] <= _SPARSE_COLUMNS:
+        return np.zeros(x.shape[1], bool)
+    some = x[np.random.default_rng(0).integers(len(x), size=1000)]
+    return (some != 0).mean(axis=0) < _SPARSE_SHARE
 
 
 def _divide(x: Array, thin: Mask) -> tuple[Array, Any]:
@@ -218,6 +230,8 @@ def _divide(x: Array, thin: Mask) -> tuple[Array, Any]:
 
 def _sparsely(x: Array, weights: Array, thin: Mask) -> tuple[Whitening, Covariates] | None:
     """Whiten the dense columns among themselves, scale the others, and factor their products."""
+    if not _SPARSE_COLUMNS <= thin.sum() < len(thin):
+        return None
     (columns, rest), shares = _divide(x, thin), weights / weights.sum()
     inner = whiten(columns, weights)
     dense = inner.apply(columns)

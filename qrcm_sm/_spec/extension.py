@@ -10,3 +10,8 @@ class Extension:
 
     no_new_rows: ClassVar[str | None] = None
     """Why the model's columns cannot be built for other rows than those fitted, if so."""
+
+    @property
+    def own_columns(self) -> tuple[str, ...]:
+        """The covariates that the feature warns of itself, if too few clusters have them."""
+        return ()

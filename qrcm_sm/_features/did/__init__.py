@@ -5,9 +5,10 @@ from .advice import StaggeredAdvice
 from .hooks import PolicyHooks
 from .policy import Policy, usual_cov_type
 from .report import att, policy_summary
-from .terms import with_policy
+from .terms import DEFAULT_BASIS, with_policy
 
 __all__ = [
+    "DEFAULT_BASIS",
     "Adoption",
     "Policy",
     "PolicyHooks",

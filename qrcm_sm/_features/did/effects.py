@@ -24,7 +24,7 @@ from ..population import (
 )
 from .curves import Curves
 from .leads import LeadFit, Leads
-from .policy import Policy, alone, policy_of
+from .policy import Policy, alone, discounts, policy_of
 
 _COLUMNS = {"event": "event", "cohort": "pool", "period": "period"}
 MEANINGS = {
@@ -113,8 +113,9 @@ def _differences(
 ) -> Iterator[Linearised]:
     """Yield for each group the quantiles of its rows, less those without the `effects`."""
     request = population_request(analysis.spec, "att")
-    members = Members.fitted(analysis, request, numbers)
-    codes = policy_of(analysis.spec).block_codes(analysis.setup.sample)
+    members, policy = Members.fitted(analysis, request, numbers), policy_of(analysis.spec)
+    codes = policy.block_codes(analysis.setup.sample)
+    members = replace(members, weights=members.weights / discounts(policy.blocks)[codes])
     without = replace(members.rows, designs={1: members.rows.designs[1] - effects[codes]})
     for key in np.unique(groups.dropna()):
         chosen = members.some(groups.to_numpy()[codes] == key)

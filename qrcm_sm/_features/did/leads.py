@@ -59,10 +59,12 @@ class LeadFit:
             Term(name, deviations(groups, blocks["weight"]).rename(columns=int), spread)
             for name, groups, spread in (("lead", events, False), ("lead_spread", bands, True))
         ]
-        larger = Setup.of(*with_terms(setup.spec, sample, codes, terms))
-        effects = np.hstack([np.zeros(policy.effects.shape), *(term.columns for term in terms)])
-        plain, names = fit.uncorrected or fit, larger.spec.param_names
-        start = pd.Series(plain.params, setup.spec.param_names).reindex(names, fill_value=0.0)
+        added = np.hstack([term.columns for term in terms])
+        effects = np.pad(added, ((0, 0), (policy.effects.shape[1], 0)))
+        wider = replace(policy, effects=np.pad(policy.effects, ((0, 0), (0, added.shape[1]))))
+        larger = Setup.of(*with_terms(replace(setup.spec, extension=wider), sample, codes, terms))
+        plain = pd.Series((fit.uncorrected or fit).params, setup.spec.param_names)
+        start = plain.reindex(larger.spec.param_names, fill_value=0.0)
         own = fit.cov_type in ("cluster", "jackknife")
         cov_type = fit.cov_type if own else usual_cov_type(setup.spec)
         found, _ = estimate(larger, read_settings(larger, cov_type=cov_type, start_params=start))

@@ -59,6 +59,10 @@ class Policy(Extension):
         return keys.get_indexer(pd.MultiIndex.from_arrays([self.starts[sample.subjects], period]))
 
     @property
+    def own_columns(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @property
     def treated(self) -> pd.DataFrame:
         """The blocks in which the policy is in force."""
         return self.blocks[self.blocks["event"] >= 0]
@@ -92,12 +96,28 @@ def describe_blocks(
     rows = rows.assign(cluster=sample.cluster_codes, subject=sample.subjects, event=period - start)
     rows["exposed"] = rows["event"] >= -anticipation
     rows["pool"] = rows["start"].map(_pools(rows[rows["exposed"]])).fillna(np.inf)
+    # One cluster is too little for a spread of its own, so it has that of the comparison subjects.
+    several = rows.groupby("pool")["cluster"].transform("nunique") > 1
+    rows["spread_pool"] = rows["pool"].where(several, np.inf)
     cells = rows[rows["exposed"]].groupby(["pool", "event"])
     rows["cell"] = cells.ngroup().reindex(rows.index, fill_value=-1)
     rows["cell_clusters"] = cells["cluster"].transform("nunique").reindex(rows.index, fill_value=0)
+    # Treated rows share their cell's constant, and untreated rows their period's.
+    shared = rows["weight"].groupby(rows["cell"].where(rows["exposed"], -1 - rows["period"]))
+    rows["leverage"] = rows["weight"] ** 2 / shared.transform("sum")
     by_block = rows.groupby(["start", "period"])
-    blocks = by_block[["event", "exposed", "pool", "cell", "cell_clusters", "cluster"]].first()
+    shared_by_block = [
+        "event",
+        "exposed",
+        "pool",
+        "spread_pool",
+        "cell",
+        "cell_clusters",
+        "cluster",
+    ]
+    blocks = by_block[shared_by_block].first()
     blocks = blocks.assign(weight=by_block["weight"].sum(), rows=by_block.size())
+    blocks["leverage"] = by_block["leverage"].sum() / blocks["weight"]
     return blocks.reset_index(), by_block.ngroup().to_numpy()
 
 
@@ -129,3 +149,18 @@ def runs(sizes: pd.Series, least: float) -> pd.Series:
 def alone(blocks: pd.DataFrame) -> Mask:
     """Mark the blocks whose cell has only one cluster, so that its noise cannot be measured."""
     return (blocks["cell_clusters"] == 1).to_numpy()
+
+
+def mostly_alone(blocks: pd.DataFrame) -> bool:
+    """Tell whether most treated rows are in cells of one cluster."""
+    treated = blocks[blocks["event"] >= 0]
+    return bool(np.average(alone(treated), weights=treated["weight"]) > 0.5)
+
+
+def discounts(blocks: pd.DataFrame) -> Array:
+    """Return what multiplies each block's weights in the fit.
+
+    A cell of one cluster is fitted exactly or nearly so, and would make the spread look smaller.
+    With next to no weight it still sets its own constant.
+    """
+    return np.where(alone(blocks), 1e-3, 1.0)

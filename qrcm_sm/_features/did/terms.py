@@ -24,10 +24,11 @@ from ..._spec.setup import Setup
 from ..._spec.specification import Specification
 from ..._types import Array, Indices
 from .adoption import Adoption
-from .policy import Policy, alone, describe_blocks, fitted_starts, runs
+from .policy import Policy, alone, describe_blocks, discounts, fitted_starts, mostly_alone, runs
 
 # Neighbouring event times or cohorts share a change in spread until they have so many rows.
 BAND_ROWS = 40
+DEFAULT_BASIS = "log(u) + log(1 - u)"
 
 
 class Term(NamedTuple):
@@ -41,16 +42,26 @@ class Term(NamedTuple):
 
 def with_policy(draft: Draft, adoption: Adoption, name: str) -> Setup:
     """Finish a model whose formula has the controls and the treatment, which is called `name`."""
-    sample, level = draft.sample, _centred(draft, name)
+    sample, pairs = draft.sample, draft.spec.most_rows <= 2
+    if pairs and draft.wishes[0].basis == DEFAULT_BASIS:
+        # The difference of two rows does not show which way they are skewed.
+        draft = draft.with_bases({1: "qlogis(u)"})
     start, period = fitted_starts(adoption, sample), adoption.period[sample.rows]
     blocks, codes = describe_blocks(start, period, sample, adoption.anticipation)
-    labels, place = adoption.dates.astype(object).map(value_label), level.design.names.index(name)
+    level, labels = _centred(draft, name), adoption.dates.astype(object).map(value_label)
+    place, own = level.design.names.index(name), list(_policy_terms(blocks, labels))
     nuisance = list(_nuisance_terms(blocks, _scales(blocks, codes, sample), labels))
-    own = list(_policy_terms(blocks, labels))
-    spec, sample = with_terms(replace(draft.spec, row_level=level), sample, codes, nuisance + own)
+    if pairs or mostly_alone(blocks):
+        # No change in spread can be seen, so the policy only shifts the response.
+        level = replace(level, mask=level.mask.copy())
+        level.mask[place] &= ~level.basis.varies
+        own, nuisance = own[:1], nuisance[:2] if pairs else nuisance
+    sample = replace(sample, weights=sample.weights * discounts(blocks)[codes])
+    spec, sample = with_terms(replace(draft.spec, row_level=level), sample, codes, own + nuisance)
 
     design, added = spec.row_level.design, np.hstack([term.columns for term in own])
-    effects = np.pad(added, ((0, 0), (len(design.names) - added.shape[1], 0)))
+    first = len(level.design.names)
+    effects = np.pad(added, ((0, 0), (first, len(design.names) - first - added.shape[1])))
     effects[:, place] = blocks["event"] >= 0
     # Where the data cannot tell terms apart, the policy's are dropped, so that this is noticed.
     design = replace(design, references=tuple(np.array(design.names)[effects.any(axis=0)].tolist()))
@@ -126,9 +137,9 @@ def deviations(groups: pd.Series, weights: pd.Series) -> pd.DataFrame:
 def _nuisance_terms(blocks: pd.DataFrame, scales: Array, labels: pd.Series) -> Iterator[Term]:
     """Yield what the rows would be like without the policy."""
     periods = pd.get_dummies(blocks["period"], dtype=float).iloc[:, 1:].rename(columns=labels)
-    cohorts = pd.get_dummies(blocks["pool"], dtype=float).iloc[:, :-1].rename(columns=labels)
+    cohorts = pd.get_dummies(blocks["spread_pool"], dtype=float).iloc[:, :-1]
     yield Term("period", periods, spread=False)
-    yield Term("cohort_spread", cohorts, spread=True)
+    yield Term("cohort_spread", cohorts.rename(columns=labels), spread=True)
     yield Term("period_spread", periods * scales[:, None], spread=True)
 
 
@@ -162,7 +173,7 @@ def _scales(blocks: pd.DataFrame, codes: Indices, sample: Sample) -> Array:
     later, earlier = later[pairs], earlier[pairs]
     if not pairs.any():
         return np.ones(len(blocks))
-    pool, period = (pd.factorize(blocks[key])[0] for key in ("pool", "period"))
+    pool, period = (pd.factorize(blocks[key])[0] for key in ("spread_pool", "period"))
     values, weights = np.column_stack([sample.modelled, sample.x]), sample.weights[later]
     changes = pd.DataFrame(values[later] - values[earlier])
     # A change is compared with others between the same two periods, and the controls' part goes.
