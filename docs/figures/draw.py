@@ -35,7 +35,11 @@ def draw_bases() -> None:
 
 def draw_wages() -> None:
     """Draw the last figure of the README, and that of the tutorial."""
-    for page, name in (("../README.md", "wages.png"), ("tutorial.md", "tutorial.png")):
+    for page, name in (
+        ("../README.md", "wages.png"),
+        ("tutorial.md", "tutorial.png"),
+        ("did.md", "event-study.png"),
+    ):
         blocks = (HERE.parent / page).read_text(encoding="utf-8").split("```python")[1:]
         exec("".join(block.split("```")[0] for block in blocks), {})
         plt.gcf().savefig(HERE / name, dpi=90)

@@ -60,7 +60,7 @@ class Basis:
     @property
     def means(self) -> Array:
         """Each function's mean over all quantiles."""
-        return self._table.mean
+        return np.diff(self._table.nodes) @ (1 / np.arange(1, 5) @ self._table.poly)
 
     def centred(self) -> Basis:
         """Return the basis with each function that varies less its mean."""

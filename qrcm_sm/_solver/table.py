@@ -73,7 +73,7 @@ class Piecewise:
 
     @cached_property
     def mean(self) -> Array:
-        """Each function's mean. For orthonormal ones, the combination that is nearest to 1."""
+        """Of orthonormal functions, the combination that is nearest to the constant 1."""
         u, weights = self.quadrature()
         return weights @ self(u)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import integrate, special
 
 import qrcm_sm as qr
 
@@ -97,6 +97,11 @@ def test_the_treatments_coefficient_is_the_mean_of_the_effects(res):
     rows = DATA[DATA.d == 1].t.value_counts().sort_index()
     by_period = estimates(res, by="period").pivot(index="period", columns="q").estimate
     assert_allclose(rows @ by_period / rows.sum(), overall.estimate)
+
+
+def test_the_treatments_constant_is_its_effect_on_the_mean(res):
+    mean, _ = integrate.quad(lambda q: res.coef(q)["d"].item(), 0, 1)
+    assert_allclose(res.theta.loc["d", "1"], mean, atol=1e-6)
 
 
 def test_skewed_errors_that_fan_out_show_no_effect():
