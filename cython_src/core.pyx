@@ -9,7 +9,7 @@ from collections import namedtuple
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, sqrt
+from libc.math cimport INFINITY, M_PI, M_SQRT1_2, NAN, copysign, erfc, exp, fabs, isfinite, log, sqrt
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm
@@ -37,3 +37,4 @@ include "effects.pxi"
 include "subjects.pxi"
 include "splines.pxi"
 include "grids.pxi"
+include "likelihood.pxi"

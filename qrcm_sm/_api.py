@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ._basis.basis import build_basis
+from ._features.likelihood import likelihood_table
 from ._features.population.comparisons import DECILES, decomposition
 from ._features.population.results import PopulationQuantiles, population_heading
 from ._fitted.analysis import Analysis
@@ -64,6 +65,9 @@ def compare(fits: Mapping[Any, QRCMResults] | Iterable[QRCMResults]) -> pd.DataF
     with `iqrL`, penalised with unpenalised effects, or different random slopes. Such a table
     comes with a warning.
 
+    Fits with ``method="likelihood"`` are compared by their likelihoods instead, which can also
+    choose random slopes and serial dependence. The two kinds of fit cannot be mixed.
+
     Parameters
     ----------
     fits : dict or list of results
@@ -72,7 +76,10 @@ def compare(fits: Mapping[Any, QRCMResults] | Iterable[QRCMResults]) -> pd.DataF
     Returns
     -------
     DataFrame
-        Indexed by (level, model), with the columns loss, parameters, aic and bic.
+        Indexed by (level, model), with the columns loss, parameters, aic and bic. Fits by
+        likelihood come in order of size, with the columns llf, parameters, aic and bic. Their
+        columns statistic, df and pvalue test each against the one before, if that is a special case
+        of it, and are otherwise NaN.
 
     Examples
     --------
@@ -82,7 +89,9 @@ def compare(fits: Mapping[Any, QRCMResults] | Iterable[QRCMResults]) -> pd.DataF
     >>> qr.compare(fits).loc[1, "bic"].idxmin()
     'qexp(u) + u'
     """
-    return criteria_table(_by_name(fits, "compare", "model {}"))
+    named = _by_name(fits, "compare", "model {}")
+    by_likelihood = any(one.fit.likelihood for one in named.values())
+    return likelihood_table(named) if by_likelihood else criteria_table(named)
 
 
 def _by_name(fits: Any, caller: str, numbered: str) -> dict[Any, Analysis]:

@@ -121,14 +121,17 @@ class BaseModel(Model, Generic[R]):
 
         Parameters
         ----------
-        method : {"newton", "bisection"}
-            The damped joint Newton method, or the paper's Appendix B, which reaches the same
-            minimum far more slowly.
-        cov_type : {"cluster", "jackknife", "bootstrap", "iqrL", "asymptotic"}
+        method : {"newton", "bisection", "likelihood"}
+            The first two minimise the loss: by the damped joint Newton method, or far more slowly
+            by the paper's Appendix B. "likelihood" maximises the marginal likelihood of a panel
+            with a level 2. Choose it if subjects drop out because of their responses. It needs a
+            basis with unbounded tails, and no bias correction.
+        cov_type : {"cluster", "jackknife", "bootstrap", "iqrL", "asymptotic", "nonrobust"}
             How to measure the standard errors. "cluster" is the sandwich formula, which allows any
             dependence within a group. "jackknife" leaves out one cluster at a time and uses t and F
             tests; choose it with fewer than about 50 clusters. "bootstrap" resamples the clusters.
-            The last two are R's formula and the paper's Theorem 1, for independent rows.
+            "iqrL" and "asymptotic" are R's formula and the paper's Theorem 1, for independent rows.
+            "nonrobust" is the likelihood's inverse information.
         cov_kwds : dict, optional
             ``{"groups": g}`` gives the clusters, in place of the model's. As in statsmodels, `g`
             is one column or two, by name or as data. Two, such as ``["firm", "year"]``, allow
@@ -139,8 +142,8 @@ class BaseModel(Model, Generic[R]):
             With a lag of the response, use "simulation", which then simulates forwards in time.
         serial : {None, "ar1", "ar1+noise"}
             Allow a subject's neighbouring rows to be alike. Rows that are a gap apart in time have
-            the correlation ``rho^gap``, or ``share * rho^gap``, on the normal scale. It
-            implies ``bias_correction="simulation"``.
+            the correlation ``rho^gap``, or ``share * rho^gap``, on the normal scale. With
+            the loss it implies ``bias_correction="simulation"``.
         noncrossing : bool
             Find the minimum among the parameters under which no fitted row's quantiles cross, at
             either level. The standard errors stay those of the free fit.
@@ -148,10 +151,11 @@ class BaseModel(Model, Generic[R]):
             The free cells, in the order of ``params``. Unless the response is censored the
             loss is convex, and they affect only the time taken.
         maxiter : int, optional
-            The most iterations: by default 500 for Newton's method and 5,000 for bisection.
+            The most iterations: by default 500 for Newton's method, 5,000 for bisection and 200
+            for the likelihood.
         tol : float
             The fit has converged when the gradient is this small, in units near its own
-            sampling error.
+            sampling error. The likelihood goes no finer than 0.001.
         reps : int, optional
             Replicates: by default 200 for the bootstrap, and for the correction by
             simulation 128, or 160 with `serial`; in a large panel, fewer if they leave a noise

@@ -70,3 +70,28 @@ def invert_splines(values: Array, slopes: Array, r: Array) -> Array: ...
 def grid_terms(
     a: Array, shifts: Array, weights: Array, y: Array, u: Array, basis: Array
 ) -> tuple[Array, Array, Array, Array]: ...
+
+class Integrals(NamedTuple):
+    logs: Array
+    in_a: Array
+    in_c: Array
+    in_decay: Array
+    squares: Array
+    means: Array
+    covariances: Array
+
+def integrate_subjects(
+    row_table: Array,
+    effect_table: Array,
+    reach: float,
+    starts: Indices,
+    a: Array,
+    ends: Array,
+    w: Array,
+    decay: Array,
+    weights: Array,
+    c: Array,
+    precision: Array,
+    nodes: Array,
+    volumes: Array,
+) -> Integrals: ...

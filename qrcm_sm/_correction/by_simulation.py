@@ -80,29 +80,32 @@ class SerialSimulation(Simulation):
         return Simulation.name
 
     def why_not(self, spec: Specification) -> str | None:
-        structure, asked = STRUCTURES[self.serial], self.argument
-        if reason := super().why_not(spec):
-            return reason
-        if not spec.panel:
-            return f"{asked} describes the rows of a subject, so it needs iqrL and its groups."
-        if spec.dynamic:
-            return (
-                f"{asked} does not go with a lag of the response, which is another account of the "
-                "same dependence. If one lag leaves some, add another."
-            )
-        if reason := spec.unordered_time or spec.unclear_gaps:
-            return f"{asked} needs the gaps between rows. {reason}"
-        if spec.most_rows < (least := len(structure.names) + len(spec.effect_names) + 1):
-            return (
-                f"{asked} needs subjects with at least {least} rows, to tell their dependence "
-                "from their effects."
-            )
-        if spec.tied_row and not structure.allows_ties:
-            return (
-                f"Row {spec.tied_row} has the same subject and time as another, so {asked} would "
-                "give them the same rank. A finer time= would tell them apart."
-            )
-        return None
+        return super().why_not(spec) or why_not_serial(spec, self.name)
+
+
+def why_not_serial(spec: Specification, serial: str) -> str | None:
+    """Say why a form of serial dependence cannot be estimated for a model, by any method."""
+    structure, asked = STRUCTURES[serial], f'serial="{serial}"'
+    if not spec.panel:
+        return f"{asked} describes the rows of a subject, so it needs iqrL and its groups."
+    if spec.dynamic:
+        return (
+            f"{asked} does not go with a lag of the response, which is another account of the "
+            "same dependence. If one lag leaves some, add another."
+        )
+    if reason := spec.unordered_time or spec.unclear_gaps:
+        return f"{asked} needs the gaps between rows. {reason}"
+    if spec.most_rows < (least := len(structure.names) + len(spec.effect_names) + 1):
+        return (
+            f"{asked} needs subjects with at least {least} rows, to tell their dependence "
+            "from their effects."
+        )
+    if spec.tied_row and not structure.allows_ties:
+        return (
+            f"Row {spec.tied_row} has the same subject and time as another, so {asked} would "
+            "give them the same rank. A finer time= would tell them apart."
+        )
+    return None
 
 
 def _vague_spreads(space: Subspace, eta: Array, covariance: Array) -> set[int]:

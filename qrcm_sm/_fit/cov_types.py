@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import EstimationWarning
@@ -13,12 +14,13 @@ from .._spec.prepare import Prepared
 from .._spec.specification import Specification
 from .._types import Array, Indices
 from .covariance.factored import Covariance
-from .covariance.influence import clustered, independent
+from .covariance.influence import cluster_covariance, clustered, independent
 from .covariance.two_way import across_subjects
 from .minimum import Minimum
 from .option import Option
-from .replicates import Replication, draw_seed, run_replicates
-from .resampling import MOST_REFITS, Adjustment, BootstrapDraw, LeaveOut
+from .refitting import Refittable, bootstrap_draw
+from .replicates import Replication, Task, draw_seed, run_replicates
+from .resampling import MOST_REFITS, REFITS, Adjustment, BootstrapDraw, LeaveOut
 
 _BOOTSTRAP_REPS, _FEW_CLUSTERS, _ENOUGH_CLUSTERS = 200, 30, 50
 _USE_JACKKNIFE = 'With few clusters, fit(cov_type="jackknife") gives more reliable tests.'
@@ -65,6 +67,10 @@ class CovarianceType(Option):
     ) -> Uncertainty:
         """Return the covariance, and that of any adjusted estimate if it comes with it."""
         return Uncertainty(self, self.sandwich(minimum))
+
+    def from_refits(self, found: Refittable, replication: Replication) -> Uncertainty:
+        """Return the covariance of another estimator's values."""
+        return Uncertainty(self, cluster_covariance(found.layout, found.moves))
 
     def sandwich(self, minimum: Minimum) -> Array:
         """Return the covariance, where it is a formula."""
@@ -185,6 +191,14 @@ class Jackknife(CovarianceType):
         covariance = factor * found.plain.T @ found.plain
         return Uncertainty(self, covariance, adjusted, unknown=found.unknown)
 
+    def from_refits(self, found: Refittable, replication: Replication) -> Uncertainty:
+        clusters, moves = found.layout.cluster_codes, -found.layout.sum_by_cluster(found.moves)
+        # Among many clusters, all but those that matter most have their influence as their move.
+        for cluster in np.argsort(-np.linalg.norm(moves, axis=1))[:REFITS]:
+            if (rest := found.refit(np.where(clusters == cluster, 0.0, 1.0))) is not None:
+                moves[cluster] = rest - found.values
+        return Uncertainty(self, (1 - 1 / len(moves)) * moves.T @ moves)
+
     def on_unknown(self, prepared: Prepared, found: Uncertainty) -> Iterator[Note]:
         spec, errors = prepared.spec, found.factored(prepared, found.covariance).errors()
         lost = {
@@ -252,26 +266,48 @@ class Bootstrap(CovarianceType):
     ) -> Uncertainty:
         point, problem = minimum.point, minimum.prepared.problem
         task = BootstrapDraw(minimum.method, problem, point, adjust)
+        return self._over(task, replication, len(problem.y), len(point.eta), 2 if adjust else 1)
+
+    def from_refits(self, found: Refittable, replication: Replication) -> Uncertainty:
+        task = partial(bootstrap_draw, found)
+        return self._over(task, replication, found.layout.starts[-1], len(found.values), 1)
+
+    def _over(
+        self, task: Task, replication: Replication, rows: int, size: int, kinds: int
+    ) -> Uncertainty:
+        """Run a task that returns an estimate of some size, or that and the adjusted one."""
         reps, seed = replication.reps or _BOOTSTRAP_REPS, draw_seed(replication.rng)
         runs = run_replicates(
-            task,
-            range(reps),
-            seed,
-            n_jobs=replication.n_jobs,
-            rows=len(problem.y),
-            label="Bootstrap",
+            task, range(reps), seed, n_jobs=replication.n_jobs, rows=rows, label="Bootstrap"
         )
         note = Note(
             f"{runs.failed} of {reps} bootstrap samples could not be fitted and are left out. "
             "A covariate that few groups have is the usual cause; try cov_type='cluster'."
         )
-        found = [np.full((len(point.eta), len(point.eta)), np.nan)]
+        found = [np.full((size, size), np.nan)]
         if len(runs.values) > 1:
-            found = [np.atleast_2d(np.cov(draws.T)) for draws in np.swapaxes(runs.values, 0, 1)]
-        adjusted = found[-1] if adjust else None
+            draws = np.reshape(runs.values, (-1, kinds, size)).swapaxes(0, 1)
+            found = [np.atleast_2d(np.cov(own.T)) for own in draws]
+        adjusted = found[-1] if kinds > 1 else None
         return Uncertainty(self, found[0], adjusted, runs.failed, (note,) if runs.failed else ())
 
 
+class Information(CovarianceType):
+    """The inverse of a likelihood's information."""
+
+    name, needs_many_clusters = "nonrobust", False
+
+    def from_refits(self, found: Refittable, replication: Replication) -> Uncertainty:
+        return Uncertainty(self, found.model_covariance)
+
+    def why_not(self, spec: Specification) -> str | None:
+        return f'{self.argument} is the inverse information, which needs method="likelihood".'
+
+    def remarks(self, spec: Specification) -> Iterator[str]:
+        yield "These standard errors hold only if the whole model is right, with all its shapes."
+
+
 COV_TYPES = {
-    one.name: one for one in (Clustered(), Jackknife(), AsInR(), Asymptotic(), Bootstrap())
+    one.name: one
+    for one in (Clustered(), Jackknife(), AsInR(), Asymptotic(), Bootstrap(), Information())
 }

@@ -96,7 +96,7 @@ def minimise(prepared: Prepared, search: Search) -> Minimum:
     objective, method = objective_for(prepared.problem, search.threads), search.method
     (eta, alpha), problem = (prepared.start.eta, prepared.start.alpha), prepared.problem
     if search.start_params is not None:
-        eta = newton.shrink_start(objective, _start(prepared, search.start_params), alpha)
+        eta = newton.shrink_start(objective, given_start(prepared, search.start_params), alpha)
     elif not prepared.start.is_fit:
         if problem.censored:
             eta, alpha = newton.start_from_limits(objective, eta, alpha)
@@ -141,7 +141,8 @@ def constrain(free: Minimum, search: Search) -> tuple[Minimum, int]:
     return at_solution(prepared, held, found.solution, search), found.binding
 
 
-def _start(prepared: Prepared, start_params: Any) -> Array:
+def given_start(prepared: Prepared, start_params: Any) -> Array:
+    """Return the user's starting values as `eta`."""
     names = prepared.spec.param_names
     if isinstance(start_params, pd.Series) and start_params.index.dtype.kind not in "iu":
         start_params = start_params.reindex(names)

@@ -37,6 +37,19 @@ class Corrected:
 
 
 @dataclass(frozen=True)
+class Likelihood:
+    """What a fit by marginal likelihood knows, beyond a fit by the loss."""
+
+    llf: float
+    parameters: int
+    """All that were fitted, with those of dependence and of any initial condition."""
+    effect_noise: Array
+    """By effect, axis and group: a root of the effects' posterior covariance."""
+    effect_jacobian: Array
+    """By effect, group and parameter: how fast a posterior mean falls as the parameter rises."""
+
+
+@dataclass(frozen=True)
 class Fit:
     """Estimates in the user's units. Arrays by row are in the user's order."""
 
@@ -47,7 +60,7 @@ class Fit:
     converged: bool
     iterations: int
     losses: list[float]
-    """At the minimum: of level 1, then of each effect's level 2. Empty if it is censored."""
+    """At the minimum: of level 1, then of each effect's level 2. Empty if there is no loss."""
     unit: float
     effects: Array | None
     """By effect and group, like `v`."""
@@ -69,3 +82,9 @@ class Fit:
     """False if one of the notes says that the data leave the coefficients open."""
     influences: Array | None = None
     """After a correction, each cluster's influence on `params`. An old file lacks them."""
+    likelihood: Likelihood | None = None
+
+    @property
+    def consistent(self) -> bool:
+        """Whether it is free of the bias of a short panel, at any length."""
+        return self.bias_correction == "simulation" or self.likelihood is not None

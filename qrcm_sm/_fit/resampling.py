@@ -18,6 +18,7 @@ from .._types import Array, Indices
 from .covariance.inverse import is_identified, pseudo_inverse
 from .covariance.leverage import variation_by_cluster
 from .minimum import Minimum, Newton
+from .refitting import resampled
 from .replicates import REPLICATE_TOL
 
 Adjustment = Callable[[Problem, Point], Array | None]
@@ -34,9 +35,7 @@ class BootstrapDraw:
     adjust: Adjustment | None
 
     def __call__(self, rng: np.random.Generator) -> Array | None:
-        clusters = self.problem.layout.cluster_codes
-        count = clusters.max() + 1
-        copies = np.bincount(rng.integers(count, size=count), minlength=count)[clusters]
+        copies = resampled(self.problem.layout, rng)
         found = self.method.refit(self.problem, self.start, copies, REPLICATE_TOL)
         if not (found and is_identified(found.problem.layout, found.point)):
             return None
@@ -48,7 +47,7 @@ class BootstrapDraw:
 
 # Up to so many clusters the model is refitted without each; with a correction or with absorbed
 # effects, up to the second.
-_REFITS, MOST_REFITS = 30, 200
+REFITS, MOST_REFITS = 30, 200
 # With more, as many of the longest steps are refitted, unless they are shorter than this. A step is
 # in units of the residuals, and over a short one the loss is quadratic.
 _SHORT = 0.02
@@ -82,13 +81,13 @@ class LeaveOut:
         plain = -layout.sum_by_cluster(self.minimum.influence.moves())
         count, flat = len(plain), [np.empty((len(self._point.eta), 0))]
         adjust = adjust if count <= MOST_REFITS else None
-        refits = set(range(count) if adjust or layout.fixed_effects or count <= _REFITS else ())
+        refits = set(range(count) if adjust or layout.fixed_effects or count <= REFITS else ())
         for cluster in () if layout.fixed_effects else self._influential(count).tolist():
             plain[cluster], directions, is_safe = self._step(cluster)
             flat.append(directions)
             refits |= set() if is_safe else {cluster}
         lengths = np.linalg.norm(plain, axis=1)
-        refits |= {one for one in np.argsort(-lengths)[:_REFITS].tolist() if lengths[one] > _SHORT}
+        refits |= {one for one in np.argsort(-lengths)[:REFITS].tolist() if lengths[one] > _SHORT}
         order, adjusted = sorted(refits), []
         found = in_order(lambda cluster: self._refit(cluster, adjust), order, threads)
         for cluster, (rest, corrected) in zip(order, found, strict=True):

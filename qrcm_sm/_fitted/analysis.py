@@ -79,12 +79,14 @@ class Analysis:
 
     @serial_blas()
     def minimum(self) -> tuple[Objective, Point]:
-        """Return the solver's state before any correction or constraint, as a replicate's is."""
+        """Return the solver's state at the free minimum of the loss, as a replicate's is."""
         plain, prepared = self.fit.uncorrected or self.fit, self.setup.prepared
         psi = None if plain.absorbed is None else plain.absorbed / prepared.start.unit
         objective = objective_for(replace(prepared.problem, psi=psi), thread_count(None))
         values = prepared.solver_values(plain.params, plain.effects)
-        if plain.constraints and (found := newton(objective, *values)).converged:
+        if (plain.constraints or plain.likelihood) and (
+            found := newton(objective, *values)
+        ).converged:
             objective.stay_at(found.point)
             return objective, found.point
         objective.stay_at(point := objective.at(*values, 1e-9, plain.smoothing))

@@ -17,6 +17,8 @@ from .analysis import Analysis
 
 def losses(spec: Specification, fit: Fit) -> list[float]:
     """Return each level's loss at the minimum, or say why there is none."""
+    if fit.likelihood:
+        raise AbsentError("A fit by likelihood minimises no loss. See llf, aic and bic.")
     if spec.observed.no_loss:
         raise AbsentError(spec.observed.no_loss)
     return fit.losses
@@ -38,9 +40,8 @@ def criteria(spec: Specification, fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(range(1, len(loss) + 1), name="level"))
 
 
-def criteria_table(fits: Mapping[Any, Analysis]) -> pd.DataFrame:
-    """Return each fit's criteria by level, refusing fits whose losses cannot be compared."""
-    tables = {name: criteria(one.spec, one.fit) for name, one in fits.items()}
+def refuse_other_rows(fits: Mapping[Any, Analysis]) -> None:
+    """Refuse to compare fits of different data, and warn of any that did not converge."""
     first_name, first = next(iter(fits.items()))
     for name, one in fits.items():
         if (one.spec.nobs, one.summaries.fingerprint) != (
@@ -49,11 +50,18 @@ def criteria_table(fits: Mapping[Any, Analysis]) -> pd.DataFrame:
         ):
             raise InputError(
                 f"{first_name!r} ({first.spec.nobs:,} rows) and {name!r} ({one.spec.nobs:,} rows) "
-                "differ in their rows, response or weights, so their losses cannot be compared. "
+                "differ in their rows, response or weights, so they cannot be compared. "
                 "Fit both to the same rows, dropping first any that have missing values."
             )
         if not one.fit.converged:
-            warn(f"{name!r} did not converge, so its loss may be too high.", ConvergenceWarning)
+            warn(f"{name!r} did not converge, so it may look worse than it is.", ConvergenceWarning)
+
+
+def criteria_table(fits: Mapping[Any, Analysis]) -> pd.DataFrame:
+    """Return each fit's criteria by level, refusing fits whose losses cannot be compared."""
+    tables = {name: criteria(one.spec, one.fit) for name, one in fits.items()}
+    first_name = next(iter(fits))
+    refuse_other_rows(fits)
     kinds = {name: _effects_of(one) for name, one in fits.items()}
     for other in [name for name in kinds if kinds[name] != kinds[first_name]][:1]:
         warn(

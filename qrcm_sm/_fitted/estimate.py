@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,13 +20,33 @@ from .._solver.threads import serial_blas
 from .._spec.prepare import Prepared
 from .._spec.setup import Setup
 from .._types import Array
-from .settings import Settings
+from .settings import Estimator, Settings
 from .warnings import correction_warnings, point_masses, thin_covariates, zero_scales
 
 
 @serial_blas()
 def estimate(setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
     """Fit a model. The caller is to warn of the notes, whose messages the fit keeps."""
+    method = settings.search.method
+    if isinstance(method, Estimator):
+        fit, notes = method.estimate(setup, settings)
+        notes = (*notes, *_on_the_data(setup, settings))
+    else:
+        fit, notes = _by_loss(setup, settings)
+    for hooks in hooks_of(setup.spec):
+        fit = hooks.amended(setup, fit)
+        notes = (*notes, *hooks.notes(setup, fit))
+    fit = replace(fit, identified=not any(note.unidentified for note in notes))
+    return replace(fit, notes=tuple(note.message for note in notes)), notes
+
+
+def _on_the_data(setup: Setup, settings: Settings) -> Iterator[Note]:
+    yield from point_masses(setup)
+    if settings.cov_type.needs_many_clusters:
+        yield from thin_covariates(setup, settings.search.threads)
+
+
+def _by_loss(setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
     prepared = setup.prepared
     minimum = free = minimise(prepared, settings.search)
     binding = None
@@ -35,11 +56,9 @@ def estimate(setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
         free = free if free.solution.converged else minimum
     uncertainty = _measure(setup, free, settings)
     point, solution, last = minimum.point, minimum.solution, minimum.influence
-    notes = (*minimum.notes, *uncertainty.notes, *point_masses(setup))
-    if settings.cov_type.needs_many_clusters:
-        notes = (*notes, *thin_covariates(setup, minimum.objective.threads))
+    notes = (*minimum.notes, *uncertainty.notes, *_on_the_data(setup, settings))
     fit = Fit(
-        **_in_users_units(setup, point.eta, point.alpha, minimum.objective.psi, last.u, last.v),
+        **in_users_units(setup, point.eta, point.alpha, minimum.objective.psi, last.u, last.v),
         cov=uncertainty.factored(prepared, uncertainty.covariance),
         cov_type=settings.cov_type.name,
         method=solution.method,
@@ -64,11 +83,7 @@ def estimate(setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
         notes = (*notes, *found.notes, *doubts)
         fit = _corrected(setup, fit, free, found, uncertainty, settings.noncrossing)
         fit = replace(fit, bias_correction=correction.method)
-    for hooks in hooks_of(setup.spec):
-        fit = hooks.amended(setup, fit)
-        notes = (*notes, *hooks.notes(setup, fit))
-    fit = replace(fit, identified=not any(note.unidentified for note in notes))
-    return replace(fit, notes=tuple(note.message for note in notes)), notes
+    return fit, notes
 
 
 def _measure(setup: Setup, minimum: Minimum, settings: Settings) -> Uncertainty:
@@ -109,7 +124,7 @@ def _corrected(
     u, v = ranks_at(objective, eta, alpha, free.point.smoothing)
     fit = replace(
         fit,
-        **_in_users_units(setup, eta, alpha, objective.psi, u, v),
+        **in_users_units(setup, eta, alpha, objective.psi, u, v),
         cov=uncertainty.factored(setup.prepared, found.covariance),
         converged=fit.converged and found.converged,
         dependence=found.dependence,
@@ -128,7 +143,7 @@ def _with_constraints(fit: Fit, prepared: Prepared, free: Array, binding: int, a
     return replace(fit, constraints=Constraints(binding, max(added, 0.0), float(moves.max())))
 
 
-def _in_users_units(
+def in_users_units(
     setup: Setup, eta: Array, alpha: Array, psi: Array | None, u: Array, v: Array | None
 ) -> dict[str, Any]:
     """Return the fields of a `Fit` that a correction changes."""

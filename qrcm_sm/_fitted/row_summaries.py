@@ -45,11 +45,15 @@ class RowSummaries:
     @cached_property
     def effect_noise(self) -> Array | None:
         """A root of the covariance of each group's effects, were theta and phi known."""
+        if found := self._fit.likelihood:
+            return found.effect_noise
         return effect_noise(self._setup, self._fit) if self._apart else None
 
     @cached_property
     def effect_jacobian(self) -> Array | None:
         """A change in the parameters moves the effects by ``-effect_jacobian @ change``."""
+        if found := self._fit.likelihood:
+            return found.effect_jacobian
         return effect_jacobian(self._setup.prepared, self._fit) if self._apart else None
 
     @cached_property

@@ -13,11 +13,12 @@ from .._correction.by_simulation import SerialSimulation, Simulation
 from .._correction.choices import CORRECTIONS, serial_corrections
 from .._correction.correction import Correction
 from .._fit.cov_types import COV_TYPES, AcrossSubjects, CovarianceType
-from .._fit.minimum import METHODS, Search
+from .._fit.minimum import METHODS, Newton, Search
 from .._fit.option import Option, instead
+from .._fit.record import Fit
 from .._fit.replicates import Replication, check_jobs, generator
 from .._fit.serial import STRUCTURES
-from .._messages import InputError, check_choice, check_count, refuse, show
+from .._messages import InputError, Note, check_choice, check_count, listing, refuse, show
 from .._solver.newton import TOL
 from .._solver.threads import thread_count
 from .._spec.setup import Setup
@@ -34,6 +35,30 @@ class Settings:
     correction: Correction | None
     noncrossing: bool
     replication: Replication
+    serial: str | None
+
+
+class Estimator(Newton):
+    """A method that does not minimise the loss, and so has its own stages. It lists itself."""
+
+    cov_types: tuple[str, ...]
+
+    def __init_subclass__(cls) -> None:
+        METHODS[cls.name] = cls()
+
+    def check(
+        self,
+        spec: Specification,
+        bias_correction: str | None,
+        serial: str | None,
+        noncrossing: bool,
+    ) -> None:
+        """Refuse those of the other arguments that it does not take."""
+        raise NotImplementedError
+
+    def estimate(self, setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
+        """Fit a model, and return the doubts that are this method's own."""
+        raise NotImplementedError
 
 
 def read_settings(
@@ -57,16 +82,23 @@ def read_settings(
     if not isinstance(noncrossing, bool | np.bool_):
         raise InputError(f"noncrossing must be True or False, not {show(noncrossing)}.")
     spec, sample = setup.spec, setup.sample
-    covariance = _chosen("cov_type", cov_type, COV_TYPES, spec)
+    check_choice("bias_correction", bias_correction, (None, *CORRECTIONS))
+    check_choice("serial", serial, tuple(STRUCTURES))
+    solver, correction = _chosen("method", method, METHODS, spec), None
+    if isinstance(solver, Estimator):
+        solver.check(spec, bias_correction, serial, noncrossing)
+        covariance = _beside(solver, cov_type, spec)
+    else:
+        covariance = _chosen("cov_type", cov_type, COV_TYPES, spec)
+        correction = _correction(bias_correction, serial, spec)
     if sample.ways is not None:
         covariance = AcrossSubjects(sample.ways[:, sample.order])
-    correction = _correction(bias_correction, serial, spec)
     if correction and correction.dependent_rows:
         others = (one for one in COV_TYPES.values() if not one.independent_rows)
         refuse(covariance.why_not_beside(correction.argument), instead(others, spec))
     n_jobs = check_jobs(n_jobs)
     search = Search(
-        method=_chosen("method", method, METHODS, spec),
+        method=solver,
         start_params=start_params,
         maxiter=None if maxiter is None else check_count("maxiter", maxiter, 1),
         tol=tol,
@@ -76,7 +108,7 @@ def read_settings(
     )
     reps = None if reps is None else check_count("reps", reps, 2)
     replication = Replication(reps, n_jobs, generator(rng))
-    return Settings(search, covariance, correction, noncrossing, replication)
+    return Settings(search, covariance, correction, noncrossing, replication, serial)
 
 
 T = TypeVar("T", bound=Option)
@@ -84,13 +116,28 @@ T = TypeVar("T", bound=Option)
 
 def _chosen(keyword: str, name: Any, options: Mapping[str, T], spec: Specification) -> T:
     check_choice(keyword, name, tuple(options))
+    if isinstance(options[name], Estimator):
+        refuse(options[name].why_not(spec))
     refuse(options[name].why_not(spec), instead(options.values(), spec) or _none_left(spec))
     return options[name]
 
 
+def _beside(estimator: Estimator, name: str, spec: Specification) -> CovarianceType:
+    check_choice("cov_type", name, tuple(COV_TYPES))
+    if spec.ways:
+        raise InputError(
+            f"{estimator.argument} needs clusters that hold whole groups, and those of cov_kwds "
+            "cut across groups or each other. Give one way of clustering."
+        )
+    if name not in estimator.cov_types:
+        raise InputError(
+            f"{estimator.argument} does not take {COV_TYPES[name].argument}. Use one of "
+            f"{listing(estimator.cov_types)}."
+        )
+    return COV_TYPES[name]
+
+
 def _correction(name: str | None, serial: str | None, spec: Specification) -> Correction | None:
-    check_choice("bias_correction", name, (None, *CORRECTIONS))
-    check_choice("serial", serial, tuple(STRUCTURES))
     if serial is None:
         return None if name is None else _chosen("bias_correction", name, CORRECTIONS, spec)
     if name not in (None, Simulation.name):

@@ -12,6 +12,7 @@ from .._correction.choices import CORRECTIONS, advised_correction
 from .._fit.cov_types import COV_TYPES
 from .._fitted.analysis import Analysis
 from .._fitted.screens.advice import WITHIN_ADVICE, effects_advice, level2_advice, serial_advice
+from .._fitted.screens.dropout import dropout_note
 from .._messages import listing
 from .._spec.specification import Specification
 
@@ -123,7 +124,8 @@ def _on_limits(analysis: Analysis) -> Iterator[str]:
                 f"Hardly any row is seen {' or '.join(sides)}: there the fit extrapolates from the "
                 "basis, and sooner for rows whose covariates put them near a limit."
             )
-        yield "All results are of the uncensored response. There is no loss, AIC or BIC."
+        lacking = "" if analysis.fit.likelihood else " There is no loss, AIC or BIC."
+        yield f"All results are of the uncensored response.{lacking}"
     if held := analysis.fit.constraints:
         if not held.binding:
             which = "corrected" if analysis.fit.bias_correction else "free"
@@ -148,6 +150,8 @@ def _slopes_without_mean(spec: Specification) -> list[str]:
 
 def _on_bias(analysis: Analysis) -> Iterator[str]:
     spec, fit, screens = analysis.spec, analysis.fit, analysis.summaries.screens
+    if screens.dropout:
+        yield dropout_note(spec, fit, screens.dropout)
     correlated = screens.serial is not None and not fit.dependence.serial
     if correlated:
         found, cov_type = (
@@ -160,7 +164,9 @@ def _on_bias(analysis: Analysis) -> Iterator[str]:
         if fit.bias_correction:
             effect = CORRECTIONS[fit.bias_correction].if_correlated
         yield f"{found}. {effect} {serial_advice(None, spec)}"
-    elif spec.short and not (fit.bias_correction or spec.lag_columns):
+    elif spec.short and not (
+        screens.dropout or fit.bias_correction or fit.likelihood or spec.lag_columns
+    ):
         who = "fixed effects" if spec.absorbed else "subjects"
         yield f"The {who} have few rows, which biases the estimates. {advised_correction(spec)}"
     if screens.related is not None:

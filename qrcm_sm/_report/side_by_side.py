@@ -21,6 +21,7 @@ from .._keywords import spelling_hints
 from .._messages import InputError, check_fraction, listing, show, suggestion
 from .._types import Array, Mask
 from .grouped_columns import GroupedColumns
+from .summary import correction_name
 from .tables import Report
 
 STARS = (0.1, 0.05, 0.01)
@@ -204,7 +205,7 @@ def _facts_of(
     yield (
         4,
         "Bias correction",
-        ", ".join(filter(None, [fit.bias_correction, fit.dependence.serial])) or "none",
+        ", ".join(filter(None, [correction_name(fit), fit.dependence.serial])),
     )
     grouped = spec.n_independent < spec.nobs or bool(spec.ways)
     kind = (

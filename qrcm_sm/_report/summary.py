@@ -51,7 +51,7 @@ def model_summary(analysis: Analysis, parts: Sequence[Coefficients], title: str 
             tests = term_constraints(spec, part.level, axis, part.shown)
             tables.append(_wald_tests(name, tests, fit))
         tables += _means(analysis, [part])
-    if spec.observed.no_loss:
+    if not fit.losses:
         return Report(tables, notes(analysis))
     rows = [
         [f"Level {level}", number(loss), str(free), f"{aic:.4f}", f"{bic:.4f}"]
@@ -196,8 +196,11 @@ def covariance_facts(analysis: Analysis) -> list[tuple[str, str]]:
 def correction_facts(analysis: Analysis) -> list[tuple[str, str]]:
     """Return any bias correction and serial dependence, and mark a fit that is not identified."""
     fit = analysis.fit
-    facts = (
-        [] if analysis.spec.kind.no_bias else [("Bias correction:", fit.bias_correction or "none")]
-    )
+    facts = [] if analysis.spec.kind.no_bias else [("Bias correction:", correction_name(fit))]
     facts += [("Serial correlation:", fit.dependence.serial)] if fit.dependence.serial else []
     return facts if fit.identified else [*facts, ("Identified:", "No")]
+
+
+def correction_name(fit: Fit) -> str:
+    """Return what a report says of a fit's bias correction."""
+    return fit.bias_correction or ("not needed" if fit.consistent else "none")

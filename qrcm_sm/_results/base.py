@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from .._features.likelihood import information_criteria
 from .._fit.ranks import fitted_limits
 from .._fitted.criteria import criteria, losses
 from .._keywords import spelling_hints
+from .._messages import AbsentError
 from .._types import Array
 from .parameters import Labelled, Parameters
 
@@ -69,14 +73,29 @@ class BaseResults(Parameters):
         return float(sum(losses(self._spec, self._fit)))
 
     @property
-    def aic(self) -> pd.Series:
-        """By level, log L + k / n, with n the rows or the groups (the paper's Section 6.2)."""
-        return criteria(self._spec, self._fit)["aic"]
+    def llf(self) -> float:
+        """The log-likelihood, of a fit with ``method="likelihood"``."""
+        if self._fit.likelihood is None:
+            raise AbsentError('Only a fit with method="likelihood" has an llf. See loss instead.')
+        return self._fit.likelihood.llf
+
+    def _criterion(self, name: str) -> Any:
+        if found := self._fit.likelihood:
+            return information_criteria(self._spec, found)[name]
+        return criteria(self._spec, self._fit)[name]
 
     @property
-    def bic(self) -> pd.Series:
-        """By level, log L + k log(n) / 2n."""
-        return criteria(self._spec, self._fit)["bic"]
+    def aic(self) -> pd.Series | float:
+        """By level, log L + k / n, with n the rows or the groups (the paper's Section 6.2).
+
+        For a fit by likelihood it is one number, -2 llf + 2 k.
+        """
+        return self._criterion("aic")
+
+    @property
+    def bic(self) -> pd.Series | float:
+        """By level, log L + k log(n) / 2n. For a fit by likelihood, -2 llf + k log(rows)."""
+        return self._criterion("bic")
 
     @property
     def converged(self) -> bool:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from .._basis.basis import Basis, Piece
 from .._fit.copulas import Dependence
 from .._fit.covariance.factored import Covariance
-from .._fit.record import Constraints, Fit
+from .._fit.record import Constraints, Fit, Likelihood
 from .._fitted.analysis import Analysis
 from .._fitted.screens.screens import Screens
 from .._formula.design import Design
@@ -71,9 +71,10 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Fit,
         "params cov cov_type method converged iterations losses unit effects u v notes "
         "failed_reps bias_correction dependence smoothing constraints drawn_from absorbed "
-        "identified influences",
+        "identified influences likelihood",
     ),
-    "screens": (Screens, "serial related mean_term volatile spreading"),
+    "likelihood": (Likelihood, "llf parameters effect_noise effect_jacobian"),
+    "screens": (Screens, "serial related mean_term volatile spreading dropout"),
     "dependence": (Dependence, "serial params errors effects covariance"),
 }
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._correction.by_simulation import Simulation
 from ..._correction.driver import Draws
 from ..._correction.matching import Matcher
 from ..._fit.ranks import Ranks
@@ -36,7 +35,7 @@ def simulator_of(
     if analysis.spec.dynamic:
         return _forwards(analysis, draw_seed(rng), n_jobs)
     simulator, seed = fitted_simulator(analysis), draw_seed(rng) if corrected else 0
-    if not corrected or fit.bias_correction == Simulation.name or analysis.spec.kind.no_bias:
+    if not corrected or fit.consistent or analysis.spec.kind.no_bias:
         return simulator
     point, start = analysis.minimum()[1], fit.dependence
     match = Matcher.of(setup, point, start, Draws(_CORRECTION_REPS, seed, n_jobs)).solve()
@@ -57,9 +56,9 @@ def _forwards(analysis: Analysis, seed: int, n_jobs: int | None) -> DynamicSimul
 
 
 def free_ranks(analysis: Analysis) -> Ranks:
-    """Return the ranks before any correction or constraint."""
+    """Return the ranks at the free minimum of the loss."""
     plain, setup = analysis.fit.uncorrected or analysis.fit, analysis.setup
-    if plain.constraints or setup.spec.censored:
+    if plain.constraints or plain.likelihood or setup.spec.censored:
         return Ranks.at(setup.prepared.problem, analysis.minimum()[1])
     assert plain.u is not None
     return Ranks(plain.u[setup.sample.order], plain.v)

@@ -18,6 +18,7 @@ from ..._fitted.screens.advice import (
     serial_advice,
     trend_advice,
 )
+from ..._fitted.screens.dropout import dropout_note
 from ..._formula.design import INTERCEPT
 from ..._messages import InputError
 from ..._solver.threads import serial_blas
@@ -82,6 +83,11 @@ class Replicated:
             LAG: self._on_another_lag,
         }
         fault, cure = advise.get(row, partial(self._on_shape, row))(worst, z[worst] > 0)
+        if finding := self.analysis.summaries.screens.dropout:
+            # The replicates keep the sample's rows, whatever their responses.
+            note = dropout_note(self.analysis.spec, self.analysis.fit, finding)
+            own = "" if row in (EFFECTS, RANKS, SPREADS) else f"{cure} "
+            cure = f"{own}Dropout may be the cause, since the replicates do not imitate it. {note}"
         return f"{fault} ({self._misfit(row, worst)}). {cure} {_DOES_IT_MATTER}"
 
     def _misfit(self, row: str, worst: int) -> str:

@@ -1,6 +1,6 @@
 """Models with a lag of the response: their terms, their correction, and their paths."""
 
-from .correction import DynamicHooks
+from .correction import DynamicHooks, Translation
 from .feedback import Feedback
 from .forward import Forward
 from .forward_matching import ForwardMatcher
@@ -19,6 +19,7 @@ __all__ = [
     "ForwardMatcher",
     "Horizons",
     "Paths",
+    "Translation",
     "effects_by_horizon",
     "read_horizons",
     "with_horizon",

@@ -75,11 +75,11 @@ def correct_forwards(
             None,
         )
         found = replace(found, notes=(note,))
-    return found if larger is setup else _Translation(setup, larger).of(found, other is None)
+    return found if larger is setup else Translation(setup, larger).of(found, other is None)
 
 
 @dataclass(frozen=True)
-class _Translation:
+class Translation:
     """From the larger model's parameters to those of the user's model.
 
     Level 1 is the same. The larger model's level 2 has only the part of an effect that its added

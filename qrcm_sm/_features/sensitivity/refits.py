@@ -27,6 +27,7 @@ from ..._report.quantreg import OneAtATime
 from ..._spec.level import LevelSpec
 from ..._spec.setup import Setup
 from ..._types import Array, Mask
+from ..likelihood import MarginalLikelihood, is_bounded
 from .variants import Variant
 
 REPORTED = "reported"
@@ -106,6 +107,7 @@ class Refits:
         analysis, spec, fit = self.analysis, self.analysis.spec, self.analysis.fit
         given = Variant.of(analysis.setup)
         same = {"bias_correction": fit.bias_correction, "serial": fit.dependence.serial}
+        same |= {"method": fit.method} if fit.likelihood else {}
         for size in ("smaller", "larger"):
             if variant := given.resized(self.level.number, size == "larger"):
                 yield (
@@ -118,24 +120,34 @@ class Refits:
         if analysis.uncorrected:
             yield "no correction", partial(self._of_fit, analysis.uncorrected)
         serial = analysis.summaries.screens.serial is not None or fit.dependence.serial
-        own = fit.dependence.serial or fit.bias_correction
+        own = None if fit.likelihood else fit.dependence.serial or fit.bias_correction
         for one in (*CORRECTIONS.values(), *(serial_corrections() if serial else ())):
             if one.name != own and one.suits(spec):
                 yield (
                     one.argument,
                     partial(self._refit, lambda: analysis.setup, {one.keyword: one.name}),
                 )
+        if not fit.likelihood:
+            yield from self._by_likelihood(given)
         yield "QuantReg", self._one_at_a_time
 
-    def _refit(self, build: Callable[[], Setup], correction: dict[str, Any]) -> _Refitted:
+    def _by_likelihood(self, given: Variant) -> Iterator[tuple[str, Callable[[], _Refitted]]]:
+        """Yield the fit by likelihood, if the model has a level 2 that it can take."""
+        method, name = MarginalLikelihood(), ""
+        if is_bounded(given.spec.row_level):
+            given, name = given.unbounded(), ", unbounded bu"
+        if method.suits(given.spec):
+            serial = (
+                "ar1" if self.analysis.fit.dependence.serial and not given.spec.censored else None
+            )
+            options = {"method": method.name, "serial": serial, "noncrossing": False}
+            yield method.argument + name, partial(self._refit, given.setup, options)
+
+    def _refit(self, build: Callable[[], Setup], options: dict[str, Any]) -> _Refitted:
         setup, fit = build(), self.analysis.fit
+        options = {"noncrossing": fit.constraints is not None, **options}
         settings = read_settings(
-            setup,
-            cov_type=self._cov_type,
-            noncrossing=fit.constraints is not None,
-            rng=self.seed,
-            n_jobs=self.n_jobs,
-            **correction,
+            setup, cov_type=self._cov_type, rng=self.seed, n_jobs=self.n_jobs, **options
         )
         found, notes = estimate(setup, settings)
         for note in notes:

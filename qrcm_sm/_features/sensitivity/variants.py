@@ -49,6 +49,14 @@ class Variant:
             return replace(self, spec=replace(self.spec, row_level=new[0]))
         return replace(self, spec=replace(self.spec, effect_levels=new))
 
+    def unbounded(self) -> Variant:
+        """Return it with two logarithmic tails in place of each coefficient's curve at level 1."""
+        level = self.spec.row_level
+        curved = np.array(level.design.names)[(level.mask & level.basis.varies).any(axis=1)]
+        flat = replace(level, mask=level.mask & ~level.basis.varies)
+        level = _with_functions(flat, {name: ["log(u)", "log(1 - u)"] for name in curved})
+        return replace(self, spec=replace(self.spec, row_level=level))
+
 
 def _resized(spec: Specification, level: LevelSpec, larger: bool) -> LevelSpec:
     """Move each covariate to the next nested basis if it has one, or else by a function or two."""

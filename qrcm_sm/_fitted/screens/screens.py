@@ -15,6 +15,7 @@ from ..._spec.new_terms import mean_term
 from ..._spec.setup import Setup
 from ..._spec.within import SubjectMeans
 from ..._types import Array
+from .dropout import DEPENDS, DEPENDS_WITHIN, dropout_scores, follows_time
 from .means import SpreadScores, effect_spread_scores, unexplained_means
 
 # That of z = 3. The serial screen is liberal where the spread grows with time.
@@ -35,6 +36,8 @@ class Screens:
     """The covariate to whose mean the subjects' spread is most related."""
     spreading: str | None = None
     """The term of level 1, a trait, to which the spread of the effects is most related."""
+    dropout: str | None = None
+    """What a subject's leaving depends on."""
 
 
 def screen(setup: Setup, fit: Fit) -> Screens:
@@ -49,6 +52,12 @@ def screen(setup: Setup, fit: Fit) -> Screens:
         z, pvalue = serial_screen(layout, u)
         found = Screens(z if pvalue < _SERIAL_LEVEL else None)
     design, means = spec.row_level.design, SubjectMeans.of(spec, setup.sample)
+    if _most_related(layout, dropout_scores(setup, fit)) is not None:
+        timed = follows_time(setup)
+        has_means = spec.within and timed[list(spec.within.columns)].any()
+        found = replace(found, dropout=DEPENDS_WITHIN if has_means else DEPENDS)
+        # Dropout itself ties those means to the effects, and adding them would do harm.
+        means = replace(means, outside=means.outside & ~timed)
     if spec.penalised and not (spec.censored or spec.dynamic or spec.slopes):
         columns, terms = effect_spread_scores(setup, means, setup.prepared.given(fit.absorbed).y)
         if (worst := _most_related(layout, terms)) is not None:
