@@ -295,6 +295,23 @@ def recommended() -> None:
     print(f"noise / standard error: mean {noise.mean():.3f}, greatest {noise.max():.3f}")
 
 
+def likelihood() -> None:
+    """Time the likelihood against MixedLM, for 3,000 subjects of 8 rows with a random slope."""
+    rng, t = np.random.default_rng(0), np.tile(np.arange(8), 3000)
+    ids, (level, slope) = np.repeat(np.arange(3000), 8), rng.normal(size=(2, 3000))
+    data = pd.DataFrame({"id": ids, "t": t, "x": rng.normal(size=len(t))})
+    data["y"] = level[ids] + (0.5 + 0.3 * slope[ids]) * t + data.x + rng.logistic(size=len(t))
+    mixed = seconds(
+        lambda: smf.mixedlm("y ~ t + x", data, "~t", groups="id").fit(reml=False).bse, 1
+    )
+    print(f"MixedLM takes {mixed:.1f} s")
+    for bu in ({"Intercept": "qnorm(u)", ...: "1"}, "qlogis(u)", "log(u) + log(1 - u)"):
+        model = partial(qr.iqrL, "y ~ t + x", data, "id", time="t", re_formula="t", bu=bu)
+        works = [partial(whole_fit, model, n, method="likelihood") for n in (1, 2)]
+        one, two = in_turns(works, 1) / mixed
+        print(f"bu={bu}: ours / MixedLM {one:.2f}, and on two threads {two:.2f}")
+
+
 def _chosen(res: qr.QRCMResults) -> dict[str, Any]:
     """Return the arguments that a summary offers for pasting."""
     (note,) = (line for line in res.summary().extra_txt.splitlines() if "Chosen" in line)
@@ -385,6 +402,7 @@ def _population_peak(groups: int) -> float:
 
 PARTS = (
     recommended,
+    likelihood,
     dynamics,
     population,
     options,

@@ -1,4 +1,4 @@
-# Each subject's marginal likelihood and its gradient, by adaptive Gauss-Hermite quadrature.
+# Each subject's marginal likelihood and its gradient, by adaptive quadrature.
 #
 # Everything is on the scale of normal scores. A row with the score z has the value G(z) = a'B(z),
 # and so the density dnorm(z) / G'(z). An effect with the score t has the value c'C(t). The integral
@@ -6,7 +6,8 @@
 
 cdef enum:
     DIM = 3                # the most effects; small matrices are DIM by DIM, whatever is used
-    NODE_PASSES = 12
+    PLACE = 13             # where a subject's nodes lie: a centre, axes, and their log volume
+    MOST_MOVES = 12
 
 
 cdef struct Scores:
@@ -276,7 +277,7 @@ cdef Scores scores_of(const double[:, :, ::1] poly, double reach) except *:
     return Scores(poly.shape[2], poly.shape[0], reach, 2 * reach / poly.shape[0], &poly[0, 0, 0])
 
 
-Integrals = namedtuple("Integrals", "logs in_a in_c in_decay squares means covariances")
+Integrals = namedtuple("Integrals", "logs in_a in_c in_decay squares means covariances places")
 
 
 def integrate_subjects(const double[:, :, ::1] row_table not None,
@@ -285,11 +286,14 @@ def integrate_subjects(const double[:, :, ::1] row_table not None,
                        const double[:, ::1] ends not None, const double[:, ::1] w not None,
                        const double[::1] decay not None, const double[::1] weights not None,
                        const double[:, :, ::1] c not None, const double[:, ::1] precision not None,
-                       const double[:, ::1] nodes not None, const double[::1] volumes not None):
+                       const double[:, ::1] nodes not None, const double[::1] volumes not None,
+                       const double[:, ::1] given):
     """Integrate over each subject's effects. `volumes` are the logs of the nodes' weights.
 
+    Each subject's nodes are placed afresh, or else held where they are `given`.
     Return by subject the log integral, without its constants; its derivatives in `a`, `c` and
-    `decay`; the posterior mean of t t'; and the posterior mean and covariance of the effects.
+    `decay`; the posterior mean of t t'; the posterior mean and covariance of the effects; and where
+    its nodes were.
     """
     cdef Py_ssize_t n = a.shape[0], count = starts.shape[0] - 1, points = nodes.shape[0]
     cdef Py_ssize_t at, node, first, longest = 1
@@ -301,7 +305,8 @@ def integrate_subjects(const double[:, :, ::1] row_table not None,
         and ends.shape[0] == w.shape[0] == decay.shape[0] == weights.shape[0] == n
         and (a.shape[1], ends.shape[1], volumes.shape[0]) == (s.rows.k, 2, points)
         and (c.shape[0], c.shape[1], c.shape[2]) == (count, d, s.effects.k)
-        and precision.shape[0] == precision.shape[1] == nodes.shape[1] == d,
+        and precision.shape[0] == precision.shape[1] == nodes.shape[1] == d
+        and (given is None or (given.shape[0], given.shape[1]) == (count, PLACE)),
         "the likelihood's arrays disagree in shape",
     )
     for at in range(count):
@@ -310,24 +315,31 @@ def integrate_subjects(const double[:, :, ::1] row_table not None,
         longest = max(longest, starts[at + 1] - starts[at])
     found = Integrals(np.empty(count), np.zeros((n, s.rows.k)), np.zeros((count, d, s.effects.k)),
                       np.zeros(n), np.zeros((count, d, d)), np.zeros((count, d)),
-                      np.zeros((count, d, d)))
+                      np.zeros((count, d, d)), np.empty((count, PLACE)))
     cdef double[::1] logs = found.logs, in_decay = found.in_decay, shares = np.empty(points)
-    cdef double[:, ::1] in_a = found.in_a, means = found.means
+    cdef double[:, ::1] in_a = found.in_a, means = found.means, places = found.places
     cdef double[:, :, ::1] in_c = found.in_c, squares = found.squares, spread = found.covariances
     cdef double[:, ::1] t = np.empty((points, d)), alpha = np.empty((points, d))
     # By node, two `Solved` for each row.
     cdef double[:, :, ::1] space = np.zeros((points, 2 * longest, 3))
-    cdef double centre[DIM]
-    cdef double axes[DIM * DIM]
-    cdef double volume, top, total, moved
+    cdef double place[PLACE]
+    cdef double* centre = place
+    cdef double* axes = place + DIM
+    cdef double* volume = place + PLACE - 1
+    cdef double top, total, moved
+    cdef bint afresh = given is None
     with nogil:
         for at in range(count):
             first, s.size = starts[at], starts[at + 1] - starts[at]
             s.a, s.ends, s.w, s.c = &a[first, 0], &ends[first, 0], &w[first, 0], &c[at, 0, 0]
             s.decay, s.weights, s.precision = &decay[first], &weights[first], &precision[0, 0]
             memset(&space[0, 0, 0], 0, 2 * s.size * sizeof(Solved))
-            volume = place_nodes(&s, centre, axes, <Solved*>&space[0, 0, 0])
-            for turn in range(NODE_PASSES):
+            if afresh:
+                volume[0] = place_nodes(&s, centre, axes, <Solved*>&space[0, 0, 0])
+            else:
+                memcpy(place, &given[at, 0], sizeof(place))
+            for turn in range(MOST_MOVES if afresh else 1):
+                memcpy(&places[at, 0], place, sizeof(place))
                 top, total = -INFINITY, 0
                 for node in range(points):
                     for i in range(d):
@@ -345,9 +357,9 @@ def integrate_subjects(const double[:, :, ::1] row_table not None,
                     total += shares[node]
                 for node in range(points):
                     shares[node] /= total
-                logs[at] = top + log(total) + volume
-                moved = follow_moments(d, points, &nodes[0, 0], &shares[0], centre, axes, &volume)
-                # Two passes are the rule, so that the result is smooth in the parameters.
+                logs[at] = top + log(total) + volume[0]
+                moved = follow_moments(d, points, &nodes[0, 0], &shares[0], centre, axes, volume)
+                # One move is the rule, so that the result is smooth in the parameters.
                 if moved < (0.3 if turn else 1e-4):
                     break
             for node in range(points):

@@ -79,6 +79,7 @@ class Integrals(NamedTuple):
     squares: Array
     means: Array
     covariances: Array
+    places: Array
 
 def integrate_subjects(
     row_table: Array,
@@ -94,4 +95,5 @@ def integrate_subjects(
     precision: Array,
     nodes: Array,
     volumes: Array,
+    given: Array | None,
 ) -> Integrals: ...

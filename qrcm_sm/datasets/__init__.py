@@ -1,6 +1,19 @@
 """A real wage panel, and seeded generators of simulated panels."""
 
-from ._simulated import simulated_biomarker, simulation1, simulation2, staggered_policy
+from ._simulated import (
+    simulated_biomarker,
+    simulation1,
+    simulation2,
+    staggered_policy,
+    trial_with_dropout,
+)
 from ._wages import wage_panel
 
-__all__ = ["simulated_biomarker", "simulation1", "simulation2", "staggered_policy", "wage_panel"]
+__all__ = [
+    "simulated_biomarker",
+    "simulation1",
+    "simulation2",
+    "staggered_policy",
+    "trial_with_dropout",
+    "wage_panel",
+]

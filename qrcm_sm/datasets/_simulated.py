@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, ndtr, ndtri
 
 from .._fit.replicates import generator
 from .._keywords import spelling_hints
@@ -187,4 +187,40 @@ def staggered_policy(
     first = np.where(np.isinf(start), 0, start).astype(int)
     data = pd.DataFrame({"id": subject + 1, "t": t, "y": y, "x": x, "d": d, "start": first})
     data.attrs["source"] = "Simulated: a policy with staggered adoption"
+    return data
+
+
+@spelling_hints
+def trial_with_dropout(
+    n_groups: int = 300, *, dropout: bool = True, rng: Seed = None
+) -> pd.DataFrame:
+    """Simulate a trial of six visits, in which the sicker patients leave.
+
+    Without treatment, the coefficient of t at the quantile q is ``0.5 + 0.05 * qnorm(q)``. The
+    treatment lowers it by 0.3. Each patient has its own level and its own slope.
+
+    Parameters
+    ----------
+    n_groups : int
+        The patients, of whom every other one is treated.
+    dropout : bool
+        Whether a patient leaves after a visit with the chance ``plogis(1.5 * y - 3.5)``. With the
+        same `rng`, False gives the same patients with all their visits.
+    rng : int or Generator, optional
+        Seeds the draws.
+
+    Returns
+    -------
+    DataFrame
+        Simulated columns id, t, treated and y, a measure of illness.
+    """
+    groups, draw, t = check_count("n_groups", n_groups, 1), generator(rng), np.arange(6)
+    (level, own), (subject, times) = draw.standard_normal((2, groups, 1)), np.indices((groups, 6))
+    y = level + 0.4 * (0.4 * level + np.sqrt(1 - 0.4**2) * own) * (t - 2)
+    y += (0.5 - 0.3 * (subject % 2)) * t + (0.5 + 0.05 * t) * draw.standard_normal(y.shape)
+    leaves = draw.random(y.shape) < (expit(1.5 * y - 3.5) if dropout else 0)
+    seen = np.cumsum(leaves, axis=1) == leaves
+    columns = {"id": subject + 1, "t": times, "treated": subject % 2, "y": y}
+    data = pd.DataFrame({name: values[seen] for name, values in columns.items()})
+    data.attrs["source"] = "Simulated: a trial with dropout"
     return data

@@ -12,7 +12,13 @@ from qrcm_sm._features.population.members import why_no_population
 from qrcm_sm._fit.cov_types import COV_TYPES
 from qrcm_sm._fit.minimum import METHODS
 
-OPTIONS = [*COV_TYPES.values(), *CORRECTIONS.values(), *serial_corrections(), METHODS["bisection"]]
+OPTIONS = [one for one in COV_TYPES.values() if one.name != "nonrobust"]
+OPTIONS += [
+    *CORRECTIONS.values(),
+    *serial_corrections(),
+    METHODS["bisection"],
+    METHODS["likelihood"],
+]
 TOP = "censored(y, upper=5.5)"
 KINDS = {
     "`iqr`": {"build": qr.iqr},

@@ -15,9 +15,9 @@ from ..._types import Array
 from .integral import Integral
 from .tables import CHECKED_SCORES
 
-# Against the normal score, a row's slope keeps this share of its slope at the median. A sharper
-# edge could not be integrated. At the median, each level keeps a slope of so many units.
-_FLATTEST, _LEAST_SCALE = 0.03, 1e-3
+# Against the normal score, a row's slope keeps this share of its mean between -1 and 1, since a
+# sharper peak or edge could not be integrated. At each level that mean keeps so many units.
+_FLATTEST, _LEAST_SCALE = 0.1, 1e-3
 # rho^gap is not smooth at zero for a fraction of a gap.
 _LEAST_RHO = 1e-4
 
@@ -44,7 +44,7 @@ class Bounds:
         parts = zip(layout.levels, layout.coefs(values), layout.blocks, strict=True)
         for place, (level, coef, block) in enumerate(parts):
             spline = self.integral.splines[min(place, 1)]
-            slopes, middle = spline(CHECKED_SCORES, 1), spline(0.0, 1)
+            slopes, middle = spline(CHECKED_SCORES, 1), (spline(1.0) - spline(-1.0)) / 2
             slopes = np.vstack([slopes - (0.0 if place else _FLATTEST) * middle, middle])
             a = level.x @ coef
             rows = np.array([(a @ slope).argmin() for slope in slopes])

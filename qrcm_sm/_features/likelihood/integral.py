@@ -20,18 +20,23 @@ from ..._types import Array
 from .tables import REACH, kernel_table, white_in_scores
 
 # Each row is solved at every node, so even small chunks keep a thread busy.
-_CHUNK_ROWS, _NUDGE = 2048, 1e-6
+_CHUNK_ROWS = 2048
+_MOST_HERMITE, _NUDGE = 11, 1e-6
 
 
 @cache
 def _rule(count: int, effects: int) -> tuple[Array, Array]:
-    """Return the nodes of a product rule, and the logs of their weights over the normal density."""
-    points, weights = np.polynomial.hermite_e.hermegauss(count)
+    """Return the nodes of a product rule, and the logs of their weights over sqrt(2 pi)."""
+    if count <= _MOST_HERMITE:
+        points, weights = np.polynomial.hermite_e.hermegauss(count)
+        weights = weights * np.exp(points**2 / 2)
+    else:
+        # Many nodes are needed only for a rough integrand, and the trapezoid rule puts them closer.
+        steps, gap = np.linspace(-1.6, 1.6, count, retstep=True)
+        points, weights = 2.5 * np.sinh(steps), 2.5 * np.cosh(steps) * gap
     places = np.array(list(itertools.product(range(count), repeat=effects)))
-    logs = np.log(weights / weights.sum())[places].sum(axis=1)
-    # The corners of the cube have no weight to speak of.
-    nodes, logs = points[places][logs > -30], logs[logs > -30]
-    return nodes, logs + (nodes**2).sum(axis=1) / 2
+    places = places[np.linalg.norm(points[places], axis=1) < 6.5]
+    return points[places], np.log(weights / np.sqrt(2 * np.pi))[places].sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,8 @@ class Evaluation:
     means: Array
     """The posterior means of the effects."""
     covariances: Array
+    places: Array
+    """Where the nodes lay."""
 
 
 @dataclass(frozen=True)
@@ -109,8 +116,8 @@ class Integral:
         found = self.dependence_at(values)
         return found.structure.correlation(found.serial_params, self.gaps), found.correlation
 
-    def at(self, values: Array, count: int) -> Evaluation:
-        """Integrate with `count` nodes along each effect."""
+    def at(self, values: Array, count: int, places: Array | None = None) -> Evaluation:
+        """Integrate with `count` nodes along each effect, placed afresh or held at `places`."""
         layout, rule, (ends, w, own) = self.layout, _rule(count, self.layout.n_effects), self._rows
         first, *upper = layout.levels
         a, *c = (
@@ -124,8 +131,9 @@ class Integral:
             rows, part, starts = chunk.rows, chunk.subjects, chunk.starts[:-1]
             by_row = a[rows], ends[rows], w[rows], decay[rows], own[rows]
             priors = np.stack([one[part] for one in c], axis=1)
+            given = None if places is None else places[part]
             found = integrate_subjects(
-                *tables, REACH, chunk.starts, *by_row, priors, precision, *rule
+                *tables, REACH, chunk.starts, *by_row, priors, precision, *rule, given
             )
             columns = [first.subject_sums(found.in_a, np.ones(len(by_row[0])), chunk) @ first.cells]
             for j, level in enumerate(upper):
@@ -138,7 +146,7 @@ class Integral:
                 )
             scales = np.add.reduceat(own[rows] * np.log1p(-(decay[rows] ** 2)), starts)
             logs = found.logs - (scales + np.linalg.slogdet(correlation)[1]) / 2
-            return logs, np.column_stack(columns), found.means, found.covariances
+            return logs, np.column_stack(columns), found.means, found.covariances, found.places
 
         parts = in_order(work, split_evenly(layout.starts, _CHUNK_ROWS), self.threads)
         return Evaluation(*map(np.concatenate, zip(*parts, strict=True)))

@@ -28,7 +28,7 @@ from ..._types import Array
 from ..dynamics import Translation, with_initial_condition
 from .comparison import information_criteria
 from .integral import Integral
-from .search import AGREEMENT, Maximum
+from .search import Maximum
 from .tables import in_scores
 
 # In standard errors. The quadrature leaves nothing to gain beyond it.
@@ -65,8 +65,8 @@ class MarginalLikelihood(Estimator):
             return (
                 f"{asked} needs a basis whose tails have no end, since a row beyond the end would "
                 'have no density. Build the model with bu="log(u) + log(1 - u)", which allows for '
-                'skewness, or with bu="qnorm(u)". Polynomials such as the default, slp(u, 3), are '
-                "bounded, but can be added to either."
+                'skewness, or with bu="qnorm(u)". Polynomials, such as the default slp(u, 3), are '
+                "bounded."
             )
         return None
 
@@ -109,7 +109,7 @@ class MarginalLikelihood(Estimator):
             cov=uncertainty.factored(prepared, result.covariance),
             cov_type=kind.name,
             method=self.name,
-            converged=bool(found.top.converged and found.is_peak),
+            converged=bool(found.top.converged and found.is_peak and found.is_exact),
             iterations=found.top.iterations,
             losses=[],
             unit=prepared.start.unit,
@@ -167,7 +167,7 @@ def _medians(setup: Setup, eta: Array) -> Array:
 def _dependence(setup: Setup, found: Maximum, covariance: Array) -> Dependence:
     integral = found.top.integral
     size, pairs = integral.size, len(integral.dependence.pairs)
-    held = found.top.newton[1][:, size:].any(axis=0)
+    held = found.binding[:, size:].any(axis=0)
     errors = np.where(held, np.nan, np.sqrt(np.abs(np.diag(covariance)[size:])))
     dependence = replace(integral.dependence, params=found.values[size:], errors=errors)
     if not pairs:
@@ -190,7 +190,7 @@ def _record(setup: Setup, fitted: Setup, found: Maximum) -> Likelihood:
 
 
 def _doubts(found: Maximum) -> Iterator[Note]:
-    top, binding = found.top, found.top.newton[1]
+    top, binding = found.top, found.binding
     if not (top.converged and found.is_peak):
         yield Note(
             f"The fit stopped after {top.iterations} iterations, short of the maximum, "
@@ -198,11 +198,13 @@ def _doubts(found: Maximum) -> Iterator[Note]:
             ConvergenceWarning,
             fatal=True,
         )
-    elif found.fine.distance > 5 * AGREEMENT:
+    elif not found.is_exact:
         yield Note(
-            "The integrals over the effects are not exact enough: more nodes move the estimates by "
-            f"up to {found.fine.distance:.1f} standard errors. A response with a sharp edge is the "
-            "usual cause. Transform it, or fit by the loss."
+            "The integrals over the effects did not converge, so do not rely on the fit. That "
+            "happens when a basis gives the density a sharp peak or edge. Use a smaller one, such "
+            'as bu="log(u) + log(1 - u)" or "qlogis(u)".',
+            ConvergenceWarning,
+            fatal=True,
         )
     blocks = [*found.layout.blocks, slice(top.integral.size, None)]
     held = [binding[:, block].any() for block in blocks]
