@@ -150,6 +150,8 @@ def _slopes_without_mean(spec: Specification) -> list[str]:
 
 def _on_bias(analysis: Analysis) -> Iterator[str]:
     spec, fit, screens = analysis.spec, analysis.fit, analysis.summaries.screens
+    # Where the likelihood is advised, it mends a short panel's bias too.
+    mended = fit.likelihood or (screens.dropout and not (spec.extension or spec.absorbed))
     if screens.dropout:
         yield dropout_note(spec, fit, screens.dropout)
     correlated = screens.serial is not None and not fit.dependence.serial
@@ -164,9 +166,7 @@ def _on_bias(analysis: Analysis) -> Iterator[str]:
         if fit.bias_correction:
             effect = CORRECTIONS[fit.bias_correction].if_correlated
         yield f"{found}. {effect} {serial_advice(None, spec)}"
-    elif spec.short and not (
-        screens.dropout or fit.bias_correction or fit.likelihood or spec.lag_columns
-    ):
+    elif spec.short and not (mended or fit.bias_correction or spec.lag_columns):
         who = "fixed effects" if spec.absorbed else "subjects"
         yield f"The {who} have few rows, which biases the estimates. {advised_correction(spec)}"
     if screens.related is not None:

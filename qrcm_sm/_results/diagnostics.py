@@ -137,9 +137,9 @@ class Diagnostics(BaseResults):
 
         With enough rows `check` rejects every model, so the useful question is whether the answer
         depends on the model. Each of the others differs from this fit in one choice: the next
-        smaller or larger basis, ``within`` the other way, no bias correction, or another that
-        applies. The last is statsmodels' ``QuantReg``, fitted at each quantile alone to the
-        response less the effects.
+        smaller or larger basis, ``within`` the other way, no bias correction, another that
+        applies, or ``method="likelihood"``. The last is statsmodels' ``QuantReg``, fitted at each
+        quantile alone to the response less the effects.
 
         Parameters
         ----------

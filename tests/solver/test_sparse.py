@@ -40,6 +40,7 @@ def test_the_kernels_sums_are_kronecker_products(k, copies):
         ("y ~ dose + C(t) + C(g) | z", {"weights": "w"}, {"cov_type": "iqrL"}),
         ("y ~ C(g)*dose + year", {"cv": None}, {"bias_correction": "jackknife"}),
         ("y ~ 0 + C(t) + C(g) + dose", {"bu": "slp(u, 3)"}, {"noncrossing": True}),
+        ("y ~ C(t) + I(1*(g < 1)) + C(g) + dose", {"cv": None}, {"cov_type": "jackknife"}),
         ("y ~ C(t) + C(g)", {"re_formula": "t"}, {"serial": "ar1", "reps": 4, "rng": 0}),
         ("censored(y, upper=17) ~ C(t) + C(g)", {}, {"cov_type": "bootstrap", "reps": 5, "rng": 0}),
         (
@@ -62,9 +63,8 @@ def test_the_fit_is_the_dense_one(formula, building, fitting, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.CollinearityWarning")
-@pytest.mark.parametrize("term", ["I(1*(g < 1))", "C(g):I(year + 1e6)"])
-def test_collinear_columns_are_whitened_in_full(term):
-    built = model(DATA, f"y ~ C(t) + C(g) + {term}")
+def test_nearly_collinear_columns_are_whitened_in_full():
+    built = model(DATA, "y ~ C(t) + C(g) + C(g):I(year + 1e6)")
     assert built._setup.prepared.problem.layout.row_level.x.compressed is None
     assert built.fit().converged
 
