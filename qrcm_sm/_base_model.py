@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import IO, Any, Generic, Self, TypeVar
 
@@ -40,15 +41,15 @@ def _snapshot(frame: pd.DataFrame | None) -> pd.DataFrame | None:
 
 
 @spelling_hints
-class BaseModel(Model, Generic[R]):
+class BaseModel(Model, ABC, Generic[R]):
     """A `Setup` behind the attributes and methods that statsmodels' users expect."""
 
     _results_class: Callable[[Model, Analysis], R]
 
     @staticmethod
+    @abstractmethod
     def _takes(spec: Specification) -> bool:
         """Tell whether a saved model is of this class."""
-        raise NotImplementedError
 
     @classmethod
     def _around(cls, setup: Setup) -> Self:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,15 +15,15 @@ from .record import Corrected, Fit
 from .replicates import Replication
 
 
-class Hooks:
+class Hooks(ABC):
     """A feature's subclass is registered when it is defined, and overrides what it needs."""
 
     def __init_subclass__(cls) -> None:
         _REGISTERED.append(cls())
 
+    @abstractmethod
     def applies(self, spec: Specification) -> bool:
         """Tell whether a model has the feature."""
-        raise NotImplementedError
 
     def uncertainty(self, setup: Setup, found: Uncertainty) -> Uncertainty:
         """Return the covariance of the minimiser, with anything that its type cannot see."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -38,7 +39,7 @@ class Settings:
     serial: str | None
 
 
-class Estimator(Newton):
+class Estimator(Newton, ABC):
     """A method that does not minimise the loss, and so has its own stages. It lists itself."""
 
     cov_types: tuple[str, ...]
@@ -46,6 +47,7 @@ class Estimator(Newton):
     def __init_subclass__(cls) -> None:
         METHODS[cls.name] = cls()
 
+    @abstractmethod
     def check(
         self,
         spec: Specification,
@@ -54,11 +56,10 @@ class Estimator(Newton):
         noncrossing: bool,
     ) -> None:
         """Refuse those of the other arguments that it does not take."""
-        raise NotImplementedError
 
+    @abstractmethod
     def estimate(self, setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
         """Fit a model, and return the doubts that are this method's own."""
-        raise NotImplementedError
 
 
 def read_settings(

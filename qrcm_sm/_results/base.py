@@ -69,7 +69,7 @@ class BaseResults(Parameters):
 
     @property
     def loss(self) -> float:
-        """The minimum of L1 + L2. A bias correction does not change it. A censored fit has none."""
+        """The minimum of L1 + L2. A bias correction does not change it. Some fits have none."""
         return float(sum(losses(self._spec, self._fit)))
 
     @property

@@ -188,7 +188,10 @@ class PanelQRCMResults(QRCMResults):
 
     @property
     def effects(self) -> pd.Series:
-        """Each group's effect, alpha. With random slopes, its level at their variables' means."""
+        """Each group's effect, alpha. With random slopes, its level at their variables' means.
+
+        In a fit by likelihood it is the effect's mean, given the group's rows.
+        """
         return self.random_effects.iloc[:, 0].rename("effect")
 
     @property
