@@ -16,7 +16,9 @@ def test_the_wage_panel_has_its_credit():
     assert "Kevin Sheppard" in notice
 
 
-@pytest.mark.parametrize("name", ["simulation1", "simulation2", "simulated_biomarker"])
+@pytest.mark.parametrize(
+    "name", ["simulation1", "simulation2", "simulated_biomarker", "chosen_training"]
+)
 def test_generators_are_seeded_and_labelled(name):
     generate = getattr(qr.datasets, name)
     pd.testing.assert_frame_equal(generate(rng=1), generate(rng=1))

@@ -14,6 +14,7 @@ from .._data.responses import form_of
 from .._data.rows import Choice, Roles, choose_rows, describe_rows
 from .._data.values import blaming_all_rows
 from .._features.dynamics.terms import find_lags
+from .._features.instruments import Bracket
 from .._formula.design import Design, learn_design
 from .._formula.factor import Factor
 from .._formula.functions import COVARIATE
@@ -48,13 +49,15 @@ def from_formula(
     columns = Columns(as_frame(data), names)
     roles = options.roles(columns)
     response = _bind(parsed.response, columns, names)
-    sides = _sides(parsed, response, columns, roles, options, names)
+    bracket = [_bind_terms(side, columns, names) for side in parsed.bracket_terms(columns)]
+    instruments = [factor for side in bracket[1:] for term in side for factor in term]
+    sides = _sides(parsed, [response, *instruments], columns, roles, options, names)
     terms = () if re_formula is None else slope_terms(re_formula, columns)
     if has_slopes := len(terms) > 1:
         sides.append(_bind_terms(terms, columns, names))
     offsets = _take_offsets(sides)
     covariates = [*dict.fromkeys(f for side in sides for term in side for f in term), *offsets]
-    factors = [response, *covariates]
+    factors = [response, *covariates, *dict.fromkeys(instruments)]
     used = [name for factor in factors for name in factor.expression.variables]
     used += [name for group in roles.names.values() for name in group]
     raw = {name: columns[name] for name in used}
@@ -72,7 +75,7 @@ def from_formula(
         found = read_factors(factors, table := Scope(columns, panel), choose)
         rows = describe_rows(roles, choices[-1])
         refuse_transformed(response, found.values[response])
-        for factor in (f for f in covariates if form_of(found.values[f])):
+        for factor in (f for f in factors[1:] if form_of(found.values[f])):
             raise InputError(f"{show(factor.label)} describes a response. Put it before the '~'.")
         observed = Response.of(response, found.values[response], rows.index)
         (design, values), *others = (
@@ -80,6 +83,7 @@ def from_formula(
         )
         design = replace(_without(design, drop_cols), offsets=offsets)
         offset = design.offset(found.values, rows.index)
+        instrumented = bracket and Bracket.read(sides[0], bracket, found.values, rows.index, keys)
     slopes = others.pop() if has_slopes else None
     kept = {n: c.array.copy() if rows.keep.all() else c.array[rows.keep] for n, c in raw.items()}
     parts = Parts(
@@ -95,7 +99,8 @@ def from_formula(
         slopes=slopes,
         lags=find_lags(response, covariates, design, table, found),
     )
-    return assemble(parts, options)
+    draft = assemble(parts, options)
+    return instrumented.added_to(draft) if instrumented else draft
 
 
 def _bind(operand: Operand, columns: Columns, names: Mapping[str, Any]) -> Factor:
@@ -110,18 +115,21 @@ def _bind_terms(terms: Sequence[Term], columns: Columns, names: Mapping[str, Any
 
 def _sides(
     parsed: Formula,
-    response: Factor,
+    elsewhere: Sequence[Factor],
     columns: Columns,
     roles: Roles,
     options: Options,
     names: Mapping[str, Any],
 ) -> list[Terms]:
-    """Return the terms of each level that the model has."""
+    """Return the terms of each level that the model has. '.' leaves out what is `elsewhere`."""
     others = (name for role, group in roles.names.items() if role != "time" for name in group)
-    taken = {*response.expression.variables, *others}
+    taken = {*(name for factor in elsewhere for name in factor.expression.variables), *others}
     first, *second = parsed.terms(columns, (name for name in columns.frame if name not in taken))
     if second and not options.panel:
-        raise InputError("iqr has no level 2. Remove the '|', or use iqrL for panel data.")
+        raise InputError(
+            "iqr has no level 2. Remove the '|', or use iqrL for panel data. Instruments are "
+            "written as 'y ~ x + [d ~ z]'."
+        )
     if options.cv is None and second not in ([], [((),)]):
         message = "With cv=None there is no level 2, so what follows '|' is ignored."
         warn(message, SpecificationWarning)

@@ -66,7 +66,8 @@ class _Terms(EquationTerms):
         change = np.subtract(*np.split(both, 2, axis=1))
         if (mean_jacobian := self.absorbed.part.mean_jacobian) is not None:
             mean = layout.counts[0] * self.objective.shares @ moves
-            change[: len(layout.counts)] -= np.outer(layout.to_eta(mean_jacobian), mean)
+            pulls = layout.to_eta(mean_jacobian, equations=True)
+            change[: len(layout.counts)] -= np.outer(pulls, mean)
         return change
 
 

@@ -150,7 +150,7 @@ class Analytic(Correction):
     name, needs_influences = "analytic", True
 
     def why_not(self, spec: Specification) -> str | None:
-        if reason := spec.kind.no_bias or self._why_not_with_more_effects(spec):
+        if reason := spec.kind.no_bias or self._why_not_unless_plain(spec):
             return reason
         if spec.censored:
             return "The analytic correction takes no censoring."

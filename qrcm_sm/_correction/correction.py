@@ -32,9 +32,11 @@ class Correction(Option, ABC):
         """What the results call it."""
         return self.name
 
-    def _why_not_with_more_effects(self, spec: Specification) -> str | None:
-        reason = f"The {self.name} correction is for one effect, and does not take re_formula."
-        return reason if spec.slopes else spec.why_not_absorbed(f"The {self.name} correction")
+    def _why_not_unless_plain(self, spec: Specification) -> str | None:
+        what = f"The {self.name} correction"
+        if spec.slopes:
+            return f"{what} is for one effect, and does not take re_formula."
+        return spec.why_not_absorbed(what) or spec.why_not_exogenous(what)
 
     @abstractmethod
     def apply(

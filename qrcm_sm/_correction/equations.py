@@ -24,7 +24,7 @@ EFFECT_TOL = 2e-3
 
 def to_equations(layout: Layout, terms: Array) -> Array:
     """Take the last axis of some sums from the form of `EquationTerms.by_subject` to (g, s)."""
-    cells = layout.row_level.cells
+    cells = layout.row_level.equations
     if layout.location is not None:
         # The effects undo any shift, so a constant's equation is that they average zero.
         cells = np.vstack([cells, -layout.location])
@@ -107,7 +107,8 @@ class EquationTerms:
         factor, whole = Cholesky.of(curvature), layout.whole
         moves = factor.back(factor.forward(forces), forces)
         sums = (level.subject_sums(rows.m1, level.weights * w, whole) for w in (1, *layout.slopes))
-        parts = [level.cells.T @ sum(one.T @ move for one, move in zip(sums, moves, strict=True))]
+        change = sum(one.T @ move for one, move in zip(sums, moves, strict=True))
+        parts = [level.equations.T @ change]
         if layout.location is not None:
             parts[0] -= layout.location.T @ (layout.centring @ moves)
         weights = layout.subject_weights
@@ -167,7 +168,7 @@ class EquationTerms:
             change = self._through_effects(forces)
         others = [level.total(rates.m1, level.weights * one) for one in dy.T]
         direct = np.column_stack([x.gram(rates.m1, basis, level.weights), *others])
-        change[:split] -= level.cells.T @ direct
+        change[:split] -= level.equations.T @ direct
         for row, beside in enumerate(self._besides * rates.density, len(layout.counts)):
             change[row] += np.append(level.total(basis, beside), beside @ dy)
         return np.hstack([change[:, :cells] @ level.cells, change[:, cells:]])

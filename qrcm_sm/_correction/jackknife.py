@@ -152,7 +152,7 @@ class HalfPanelJackknife(Correction):
     if_correlated = "The jackknife leaves part of the bias that this causes."
 
     def why_not(self, spec: Specification) -> str | None:
-        if reason := spec.kind.no_bias or self._why_not_with_more_effects(spec):
+        if reason := spec.kind.no_bias or self._why_not_unless_plain(spec):
             return reason
         if spec.censored and spec.unpenalised:
             return (

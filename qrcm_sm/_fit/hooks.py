@@ -25,6 +25,10 @@ class Hooks(ABC):
     def applies(self, spec: Specification) -> bool:
         """Tell whether a model has the feature."""
 
+    def no_solution(self, setup: Setup) -> str | None:
+        """Return the error for a search that failed, if a warning is not enough."""
+        return None
+
     def uncertainty(self, setup: Setup, found: Uncertainty) -> Uncertainty:
         """Return the covariance of the minimiser, with anything that its type cannot see."""
         return found

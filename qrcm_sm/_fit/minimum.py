@@ -52,7 +52,7 @@ class Bisection(Newton):
     solve = staticmethod(bisection.bisection)
 
     def why_not(self, spec: Specification) -> str | None:
-        reason = "method='bisection' needs a loss, and a censored response has none."
+        reason = "method='bisection' needs a loss, and censoring or instruments leave none."
         return reason if spec.observed.no_loss else spec.why_not_absorbed(self.argument)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from .._messages import Note
 from .._types import Array
@@ -83,6 +84,8 @@ class Fit:
     influences: Array | None = None
     """After a correction, each cluster's influence on `params`. An old file lacks them."""
     likelihood: Likelihood | None = None
+    of_feature: Any = None
+    """What a feature's hook `amended` added, for its reports."""
 
     @property
     def consistent(self) -> bool:

@@ -119,7 +119,7 @@ class LeaveOut:
         layout, hessian = self.minimum.objective.layout, self._point.hessian
         size = np.sqrt(np.abs(np.diag(hessian))) + 1e-150
         inverse = pseudo_inverse(hessian / size / size[:, None], 1e-15) / size / size[:, None]
-        return layout.to_cells(inverse.T).T
+        return layout.to_cells(inverse.T, equations=True).T
 
     @cached_property
     def _subjects(self) -> list[Indices]:

@@ -14,7 +14,7 @@ from .._fit.hooks import hooks_of
 from .._fit.minimum import Minimum, constrain, minimise
 from .._fit.ranks import ranks_at
 from .._fit.record import Constraints, Corrected, Fit
-from .._messages import Note
+from .._messages import Note, refuse
 from .._solver.noncrossing import nearest_uncrossed
 from .._solver.threads import serial_blas
 from .._spec.prepare import Prepared
@@ -50,6 +50,9 @@ def _by_loss(setup: Setup, settings: Settings) -> tuple[Fit, tuple[Note, ...]]:
     prepared = setup.prepared
     minimum = free = minimise(prepared, settings.search)
     binding = None
+    if not (free.solution.converged or settings.search.maxiter):
+        for hooks in hooks_of(setup.spec):
+            refuse(hooks.no_solution(setup))
     if settings.noncrossing:
         minimum, binding = constrain(free, settings.search)
         # The errors and corrections are the free fit's, unless only the constrained one exists.

@@ -85,6 +85,10 @@ def read_settings(
     spec, sample = setup.spec, setup.sample
     check_choice("bias_correction", bias_correction, (None, *CORRECTIONS))
     check_choice("serial", serial, tuple(STRUCTURES))
+    if noncrossing:
+        refuse(
+            spec.why_not_exogenous("noncrossing=True"), "Use a smaller basis, or rearrange=True."
+        )
     solver, correction = _chosen("method", method, METHODS, spec), None
     if isinstance(solver, Estimator):
         solver.check(spec, bias_correction, serial, noncrossing)

@@ -212,9 +212,11 @@ class Design:
 
     def columns_with(self, factors: Collection[Factor]) -> Indices:
         """Return the columns of the terms that have any of some factors."""
-        has = [
-            any(self.factors[f] in factors for f in members) for members, _ in self.codings or ()
-        ]
+        return self.columns_where(lambda term: not term.isdisjoint(factors))
+
+    def columns_where(self, test: Callable[[set[Factor]], bool]) -> Indices:
+        """Return the columns of the terms whose factors pass a test."""
+        has = [test({self.factors[f] for f in members}) for members, _ in self.codings or ()]
         widths = [sum(map(self._width, blocks)) for _, blocks in self.codings or ()]
         return np.flatnonzero(np.repeat(np.array(has, bool), np.array(widths, int)))
 

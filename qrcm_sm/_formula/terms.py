@@ -16,10 +16,11 @@ from patsy.infix_parser import Operator, ParseNode
 from patsy.parse_formula import parse_formula as patsy_tree
 
 from .. import _limits as limits
-from .._language.tokens import Token, as_python, as_typed, split, tokenize
+from .._language.tokens import Token, as_python, as_typed, is_binary, split, tokenize
 from .._messages import InputError, show
 
 _OPERATORS = {"+", "-", "*", "/", ":", "^", "**", "(", ")", "|", "||"}
+_AFTER_A_TERM: tuple[list[str], ...] = ([], ["+"], ["-"], ["|"])
 # No terms, to patsy. It takes the place of 0 and 1, which count wherever they stand, as in R.
 _NOTHING = "(_ - _)"
 # R's %in%, which binds between * and the colon.
@@ -44,6 +45,9 @@ class Formula:
     text: str
     response: Operand
     sides: list[list[Token]]
+    """In the first, round brackets with the endogenous terms stand for any ``[d ~ z]``."""
+    bracket: list[list[Token]]
+    """The two sides of that, or nothing."""
 
     @classmethod
     def read(cls, formula: Any) -> Formula:
@@ -52,13 +56,16 @@ class Formula:
         if not isinstance(text, str):
             raise InputError(f"The formula must be text such as 'y ~ x | z', not {show(text)}.")
         halves = split(tokenize(text, "the formula"), "~")
+        if len(halves) == 3 and len(split(halves[1], "|")) > 1:
+            _refuse_fixest(*halves)
         if len(halves) != 2:
             raise InputError(f"The formula {show(text)} needs a response and one '~': 'y ~ x | z'.")
         if len(split(halves[0], "+")) > 1:
             raise InputError("The formula takes one response. For a sum, write 'I(a + b) ~ x'.")
-        if len(sides := split(halves[1], "|")) > 2:
+        right, bracket = _cut_bracket(halves[1])
+        if len(sides := split(right, "|")) > 2:
             raise InputError(f"The formula {show(text)} has more than one '|'. Write 'y ~ x | z'.")
-        return cls(text, Operand(as_typed(halves[0]), as_python(halves[0])), sides)
+        return cls(text, Operand(as_typed(halves[0]), as_python(halves[0])), sides, bracket)
 
     def terms(self, columns: Container[str], others: Iterable[Any]) -> list[tuple[Term, ...]]:
         """Return each side's terms in the order typed, interactions last. '.' is the `others`."""
@@ -68,6 +75,44 @@ class Formula:
             _Side(self.text, columns, dot, known).terms(side)
             for side, dot in zip(self.sides, dots, strict=False)
         ]
+
+    def bracket_terms(self, columns: Container[str]) -> list[tuple[Term, ...]]:
+        """Return the endogenous terms and then the instruments, if there are any."""
+        sides = (_Side(self.text, columns, [], {}).terms(side) for side in self.bracket)
+        return [tuple(filter(None, terms)) for terms in sides]
+
+
+def _cut_bracket(tokens: list[Token]) -> tuple[list[Token], list[list[Token]]]:
+    """Put ``(d)`` in place of any ``[d ~ z]``, and return that bracket's sides too."""
+    tildes = [at for at, token in enumerate(tokens) if token.text == "~" and is_binary(tokens, at)]
+    if not tildes:
+        return tokens, []
+    outside = [at for at, token in enumerate(tokens) if not token.depth]
+    tilde, texts = tildes[0], [token.text for token in tokens]
+    start, end = max(at for at in outside if at < tilde), min(at for at in outside if at > tilde)
+    alone = texts[start - 1 : start] in ([], ["+"]) and texts[end + 1 : end + 2] in _AFTER_A_TERM
+    first_level = len(split(tokens[:start], "|")) == 1
+    if not (
+        alone and first_level and texts[start] == "[" and tokens[tilde].depth == len(tildes) == 1
+    ):
+        raise InputError(
+            "Instruments go in one pair of square brackets, added to the other terms and before "
+            "any '|': 'y ~ x + [d1 + d2 ~ z1 + z2]'. Write an interaction inside it, as in "
+            "'[d + d:x ~ z + z:x]'."
+        )
+    endogenous, instruments = tokens[start + 1 : tilde], tokens[tilde + 1 : end]
+    rounded = [tokens[start]._replace(text="("), *endogenous, tokens[end]._replace(text=")")]
+    return [*tokens[:start], *rounded, *tokens[end + 1 :]], [endogenous, instruments]
+
+
+def _refuse_fixest(response: list[Token], middle: list[Token], last: list[Token]) -> NoReturn:
+    """Give our spelling of ``y ~ x | id | d ~ z``."""
+    controls, *effects, endogenous = split(middle, "|")
+    bracket = f"[{as_typed(endogenous)} ~ {as_typed(last)}]"
+    spelling = repr(f"{as_typed(response)} ~ {as_typed(controls)} + {bracket}")
+    if names := [as_typed(part).replace("^", ":") for one in effects for part in split(one, "+")]:
+        spelling += f", with absorb={names}. In iqrL, give the subjects as groups, with cv=None"
+    raise InputError(f"That is fixest's spelling of instruments. Here it is {spelling}.")
 
 
 def slope_terms(text: Any, columns: Container[str]) -> tuple[Term, ...]:

@@ -128,6 +128,8 @@ def did(
     frame, parsed = as_frame(data), Formula.read(formula)
     if len(parsed.sides) > 1:
         raise InputError("did adds the subjects' and the periods' effects itself. Remove the '|'.")
+    if parsed.bracket:
+        raise InputError("did does not take instruments. Use iqrL with cv=None and period effects.")
     if time is None:
         raise InputError("did needs each row's period. Give time= a column.")
     options = Options(

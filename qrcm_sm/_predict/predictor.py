@@ -43,6 +43,8 @@ def request_for(spec: Specification, which: Any, y: Any = None, effect: Any = No
         raise InputError("effect= picks among the effects of level 2. Add which='level2'.")
     if which not in spec.kind.predictions:
         refuse(spec.kind.no_effects if which in ("subject", "forecast") else spec.kind.no_level2)
+    if which == "forecast":
+        refuse(spec.why_not_exogenous("A forecast"), "To forecast, fit without the brackets.")
     levels = spec.kind.predictions[which]
     level = spec.level(max(levels), effect)
     groups = {"subject": "fitted", "forecast": "any"}.get(which)

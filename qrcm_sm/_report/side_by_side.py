@@ -196,7 +196,8 @@ def _facts_of(
     for absorbed in spec.absorbed.terms if spec.absorbed else ():
         yield 2, f"{labels.get(absorbed.name, absorbed.name)} effects", "Yes"
     for hooks in hooks_of(spec):
-        yield from ((2, name, value) for name, value in hooks.table_facts(spec, fit))
+        for name, value in hooks.table_facts(spec, fit):
+            yield 2 if value == "Yes" else 4, name, value
     if spec.within:
         yield 3, "Within subjects", "Yes"
     if spec.weighted:

@@ -13,6 +13,7 @@ from .._features.checks.baseline import free_ranks, simulator_of
 from .._features.checks.check import Replicated, compare_with_replicates
 from .._features.checks.crossing import Crossing, find_crossing
 from .._features.checks.goodness import FitTest, Uniformity, monte_carlo_test
+from .._features.instruments import instrument_tests
 from .._features.sensitivity.refits import Refits
 from .._features.sensitivity.results import Sensitivity, sensitivity_heading
 from .._fit.replicates import check_jobs, draw_seed, generator
@@ -25,6 +26,7 @@ from .._types import Mask, Quantiles, Seed
 from .base import BaseResults
 
 _LOOK_INSTEAD = "You can still look at plot_diagnostics()."
+_TEST_INSTEAD = "Use test_instruments(), and look at plot_diagnostics()."
 
 
 @spelling_hints
@@ -72,6 +74,7 @@ class Diagnostics(BaseResults):
         return chosen[sample.order]
 
     def _compare(self, reps: int, rng: Seed, n_jobs: int | None) -> Replicated:
+        refuse(self._spec.why_not_exogenous("check"), _TEST_INSTEAD)
         refuse(self._spec.why_not_simulated("check"), _LOOK_INSTEAD)
         reps, n_jobs = check_count("reps", reps, 19), check_jobs(n_jobs)
         return compare_with_replicates(self._analysis, reps, generator(rng), n_jobs)
@@ -170,6 +173,7 @@ class Diagnostics(BaseResults):
         >>> res.sensitivity("union", 0.5).summary_frame()["model"].tolist()
         ['reported', 'smaller bu', 'larger bu', 'QuantReg']
         """
+        refuse(self._spec.why_not_exogenous("sensitivity"), "Fit other bases, and use qr.table.")
         seed, quantiles = draw_seed(generator(rng)), pd.unique(check_quantiles(q))
         found = Refits.of(self._analysis, variable, quantiles, seed, check_jobs(n_jobs)).margins()
         return Sensitivity(found, sensitivity_heading(self._analysis, found.notes))
@@ -206,6 +210,7 @@ class Diagnostics(BaseResults):
             With ``statistic`` and ``pvalue``. A small p-value rejects the model.
         """
         reps, n_jobs = check_count("reps", reps, 0), check_jobs(n_jobs)
+        refuse(self._spec.why_not_exogenous("test_fit"), _TEST_INSTEAD)
         if reps:
             refuse(self._spec.why_not_simulated("test_fit"), _LOOK_INSTEAD)
         rows = slice(None) if subset is None else self._chosen_rows(subset)
@@ -214,3 +219,35 @@ class Diagnostics(BaseResults):
         simulator = simulator_of(analysis, source, n_jobs, corrected=False) if reps else None
         seed = draw_seed(source)
         return monte_carlo_test(measure, free_ranks(analysis), simulator, reps, seed, n_jobs)
+
+    def test_instruments(self) -> pd.DataFrame:
+        """Test the instruments of a formula such as ``"y ~ x + [d ~ z]"``.
+
+        Returns
+        -------
+        DataFrame
+            The columns statistic, df and pvalue. A test that does not apply is NaN. The rows are:
+
+            - "first stage": that the instruments do not move d. The statistic is an F, and under
+              10 they are weak. With several endogenous covariates it is the least of their Fs,
+              each given the others.
+            - "no effect": that d has no effect at any quantile. This is the Anderson-Rubin test,
+              which holds however weak the instruments are.
+            - "overidentification": that the instruments agree with each other. It needs more
+              of them than there are endogenous covariates.
+            - "exogeneity": that d needs no instrument.
+
+        Notes
+        -----
+        The last three are Wald tests, each in a further fit that has some of the instruments as
+        covariates. Their statistics are chi-squared, or F if `use_t` is true.
+
+        Examples
+        --------
+        >>> import qrcm_sm as qr
+        >>> data = qr.datasets.chosen_training(rng=0)
+        >>> res = qr.iqr("y ~ x + [trained ~ offered]", data, bu="qnorm(u)").fit()
+        >>> res.test_instruments().pvalue.round(3).tolist()
+        [0.0, 0.0, nan, 0.0]
+        """
+        return instrument_tests(self._analysis)

@@ -205,7 +205,7 @@ class Absorbing(Objective):
         # The ordinary pass took out the subjects alone, so that is undone first.
         gradient = last.gradient[:split] @ own - last.gradient @ jacobian
         hessian = cross[:split].T @ own - found.system.taken(cross, jacobian)
-        hessian = plain.hessian + layout.to_eta(layout.to_eta((hessian + hessian.T) / 2).T)
+        hessian = plain.hessian + layout.to_jacobian((hessian + hessian.T) / 2)
         effects, mean_jacobian = np.append(last.alpha, last.psi) + step, None
         if (constant := layout.constant) is not None:
             # The effects undo any shift. Holding their mean at zero curves that direction.
@@ -214,9 +214,11 @@ class Absorbing(Objective):
             effects[self.fixed_effects.blocks[layout.panel]] -= mean
             mean_jacobian = self.shares @ jacobian
             mean_jacobian /= max(layout.to_eta(mean_jacobian) @ constant, 1e-100)
-            hessian += layout.counts[0] * np.outer(*[layout.to_eta(mean_jacobian)] * 2)
+            pulls = layout.to_eta(mean_jacobian, equations=True)
+            hessian += layout.counts[0] * np.outer(pulls, layout.to_eta(mean_jacobian))
         self._take(effects[split:])
-        fall, gradient = -last.gradient @ step / 2, plain.gradient + layout.to_eta(gradient)
+        fall = -last.gradient @ step / 2
+        gradient = plain.gradient + layout.to_eta(gradient, equations=True)
         residual, error = self.measured(eta, gradient)
         lever = 1 / last.curvatures.sum() + (1 / last.upper.sum() if layout.penalised else 0)
         return replace(

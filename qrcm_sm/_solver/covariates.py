@@ -138,7 +138,7 @@ class Covariates:
     @property
     def width(self) -> int:
         """The number of columns."""
-        return self.dense.shape[1] if self.forward is None else len(self.forward)
+        return self.dense.shape[1] if self.forward is None else self.forward.shape[1]
 
     def __getitem__(self, rows: slice | Indices | Mask) -> Covariates:
         compressed = None if self.compressed is None else self.compressed[rows]
@@ -148,7 +148,13 @@ class Covariates:
         """Return coefficients, by row, as those of the stored columns."""
         if self.forward is None:
             return coef
-        return self.forward.dot(coef.reshape(self.width, -1)).reshape(coef.shape)
+        return self.forward.dot(coef.reshape(self.width, -1)).reshape(-1, *coef.shape[1:])
+
+    def beside(self, columns: Array, own: Array, slopes: Array) -> Covariates:
+        """Return ``self @ own + columns @ slopes``, stored as these columns and those."""
+        forward = own if self.forward is None else self.forward @ own
+        forward = np.insert(forward, [self.dense.shape[1]] * len(slopes), slopes, axis=0)
+        return Covariates(np.hstack([self.dense, columns]), self.compressed, forward)
 
     def __matmul__(self, coef: Array) -> Array:
         return self._repeated(self.product(coef))
@@ -159,7 +165,7 @@ class Covariates:
             return self.dense[rows] @ coef
         if not coef.size:
             return self.dense[rows, :0]
-        found = self.kernel(rows).product(self.stored(coef).reshape(self.width, -1))
+        found = self.kernel(rows).product(self.stored(coef).reshape(len(self.forward), -1))
         return found.reshape(-1, *coef.shape[1:])
 
     def _repeated(self, values: Array) -> Array:
@@ -167,9 +173,10 @@ class Covariates:
 
     def total(self, values: Array) -> Array:
         """Return the transpose times `values`."""
-        if self.forward is None:
-            return self.dense.T @ values
-        return self.forward.T @ np.concatenate([self.dense.T @ values, self.compressed.T @ values])
+        sums = self.dense.T @ values
+        if self.compressed is not None:
+            sums = np.concatenate([sums, self.compressed.T @ values])
+        return sums if self.forward is None else self.forward.T @ sums
 
     def array(self) -> Array:
         """Return the matrix itself."""

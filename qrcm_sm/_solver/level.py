@@ -26,6 +26,8 @@ class Level:
     """Orthonormal columns that span the coefficients which the mask allows."""
     cells: Array
     """`span` in the kernels' cells: what takes their sums to `eta`."""
+    instrumented: Array | None = None
+    """With instruments, what takes those sums to the estimating equations."""
 
     @classmethod
     def of(cls, x: Covariates, weights: Array, basis: Piecewise, span: Array) -> Level:
@@ -39,6 +41,26 @@ class Level:
     def with_span(self, span: Array) -> Level:
         """Return the level with other coefficients allowed."""
         return Level.of(self.x, self.weights, self.basis, span)
+
+    def with_instruments(self, instruments: Array, controls: Array) -> Level:
+        """Return the level whose equations have, in place of x, its projection on some columns.
+
+        They are some orthonormal directions of x, and some `instruments` orthonormal to those.
+        """
+        own, width = controls @ controls.T, self.x.width
+        slopes = self.x.total(instruments * self.weights[:, None]).T / self.weights.sum()
+        x = self.x.beside(instruments, np.eye(width), 0 * slopes)
+        cells = self.x.beside(instruments, own, slopes).stored(self.span)
+        # This makes the equations' derivative about as large as a loss's Hessian, however little
+        # the instruments explain. The search's damping and tolerance rely on that.
+        products = (own + slopes.T @ slopes).dot(self.span.reshape(width, -1))
+        scaled = np.linalg.solve(self.span.T @ products.reshape(self.span.shape), cells.T).T
+        return replace(self.with_covariates(x), instrumented=scaled)
+
+    @property
+    def equations(self) -> Array:
+        """What takes the kernels' sums to the estimating equations."""
+        return self.cells if self.instrumented is None else self.instrumented
 
     @cached_property
     def mean_x(self) -> Array:

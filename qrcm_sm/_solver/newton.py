@@ -28,9 +28,9 @@ _LARGE = 2**22
 def newton(
     objective: Objective, eta: Array, alpha: Array, tol: float = TOL, maxiter: int = MAXITER
 ) -> Solution:
-    """Minimise the loss, or solve a censored response's equations, from `eta` and `alpha`."""
+    """Minimise the loss, or solve equations that have none, from `eta` and `alpha`."""
     # With no loss to guide them, steps may have to follow a long valley.
-    patience = 8 if not objective.problem.censored else 40
+    patience = 8 if objective.problem.has_loss else 40
     point, used = _descend(objective, eta, alpha, 0.0, tol, maxiter, patience)
     if not point.is_minimum(tol) and used < maxiter:
         point, more = _follow_smoothing(objective, point, tol, maxiter - used)
@@ -41,13 +41,13 @@ def newton(
 
 
 def confirmed(objective: Objective, solution: Solution) -> Solution:
-    """Take back convergence if a censored response's equations are small only from afar.
+    """Take back convergence if equations that have no loss are small only from afar.
 
     Truncated rows' terms all vanish as the distribution slides below their entries. At a true
     root Newton's step is tiny; out there it is a good part of the way already gone.
     """
     point = solution.point
-    if not point.censored or not solution.converged:
+    if point.has_loss or not solution.converged:
         return solution
     step, gone = (
         float(np.linalg.norm(v)) for v in (_damped_step(objective, point, 1e-12), point.eta)
@@ -181,13 +181,13 @@ def _descend(
 def _damped_step(objective: Objective, point: Point, rate: float) -> Array:
     """Solve (A + damping) step = -gradient; more damping if A is indefinite."""
     counts = objective.layout.counts
-    if point.censored:
+    if not point.has_loss:
         # The step then goes with the equations, and cannot settle on a root that repels them.
         rate -= 1.5 * min(np.linalg.eigvals(point.hessian / counts).real.min(), 0)
     damping = rate * counts
     if objective.cuts:
         return objective.cuts.step(point.eta, point.gradient, point.hessian + np.diag(damping))
-    if point.censored:
+    if not point.has_loss:
         return np.linalg.lstsq(point.hessian + np.diag(damping), -point.gradient, 1e-15)[0]
     for _ in range(40):
         _, step, failed = dposv(point.hessian + np.diag(damping), -point.gradient)
@@ -202,7 +202,7 @@ def _gain(point: Point, trial: Point, step: Array, counts: Array) -> float:
 
     With no loss, it is one less the linear model's miss, relative to the equations' size.
     """
-    if point.censored:
+    if not point.has_loss:
         miss = trial.gradient - point.gradient - point.hessian @ step
         return float(1 - np.sqrt(miss @ (miss / counts)) / (point.error + 1e-300))
     slope = point.gradient @ step

@@ -35,10 +35,9 @@ class Point:
     eta: Array
     alpha: Array
     smoothing: float
-    censored: bool
-    """If so, the equations are the gradient of no loss, and A is not symmetric."""
+    has_loss: bool
+    """Whether the equations are the gradient of `loss`. If not, A is not symmetric."""
     loss: float
-    """NaN for a censored response."""
     unseen_fall: float
     """The part of `loss` that is forecast from the effects' last steps, not summed."""
     gradient: Array
@@ -216,7 +215,7 @@ class Objective:
 
         sums, gradient, hessian = added_up(work, layout.chunks, self.threads)
         loss, unseen_fall, effect_error = sums.tolist()
-        gradient, hessian = layout.to_eta(gradient), layout.to_eta(layout.to_eta(hessian).T).T
+        gradient, hessian = layout.to_eta(gradient, equations=True), layout.to_jacobian(hessian)
         if layout.location is not None:
             # The effects undo any shift, so give that direction a curvature to invert.
             hessian += layout.counts[0] * layout.location.T @ layout.location
@@ -225,7 +224,7 @@ class Objective:
             eta=eta,
             alpha=solved,
             smoothing=smoothing,
-            censored=self.problem.censored,
+            has_loss=self.problem.has_loss,
             loss=loss - unseen_fall,
             unseen_fall=unseen_fall,
             gradient=gradient,

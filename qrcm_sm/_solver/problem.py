@@ -7,7 +7,7 @@ coordinates, then level 2's for each effect. Arrays of effects go by effect, the
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -153,19 +153,25 @@ class Layout:
         """Units of work for passes that write the covariates out in full."""
         return split_evenly(self.starts, cached_rows(self.row_level.x.width))
 
-    def to_eta(self, sums: Array) -> Array:
-        """Take the last axis of some sums from the kernels' cells to `eta`."""
-        out, start = np.empty((*sums.shape[:-1], len(self.counts))), 0
+    def _maps(self, equations: bool) -> Iterator[tuple[Array, slice]]:
         for level, block in zip(self.levels, self.blocks, strict=True):
-            np.matmul(sums[..., start : start + len(level.cells)], level.cells, out[..., block])
-            start += len(level.cells)
+            yield level.equations if equations else level.cells, block
+
+    def to_eta(self, sums: Array, equations: bool = False) -> Array:
+        """Take the last axis of some sums from the kernels' cells to `eta`, or its `equations`."""
+        out, start = np.empty((*sums.shape[:-1], len(self.counts))), 0
+        for cells, block in self._maps(equations):
+            np.matmul(sums[..., start : start + len(cells)], cells, out[..., block])
+            start += len(cells)
         return out
 
-    def to_cells(self, eta: Array) -> Array:
-        """Return the kernels' cells at `eta`."""
-        return np.concatenate(
-            [lv.cells @ eta[b] for lv, b in zip(self.levels, self.blocks, strict=True)]
-        )
+    def to_cells(self, eta: Array, equations: bool = False) -> Array:
+        """Return the kernels' cells at `eta`, or for those weights of the `equations`."""
+        return np.concatenate([cells @ eta[block] for cells, block in self._maps(equations)])
+
+    def to_jacobian(self, hessian: Array) -> Array:
+        """Take a Hessian in the kernels' cells to the derivative of the equations in `eta`."""
+        return self.to_eta(self.to_eta(hessian).T, equations=True).T
 
     @cached_property
     def counts(self) -> Array:
@@ -253,6 +259,11 @@ class Problem:
     def censored(self) -> bool:
         """Whether any row is censored or truncated."""
         return self.limits is not None
+
+    @property
+    def has_loss(self) -> bool:
+        """Whether the equations are the gradient of a loss."""
+        return not self.censored and self.layout.row_level.instrumented is None
 
     def take(self, rows: Mask, copies: Array | None = None) -> Problem:
         """Return the problem on some rows, with each subject counted `copies` times."""

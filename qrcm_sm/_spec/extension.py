@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import Any, ClassVar
+
+from .._solver.covariates import Whitening
+from .._solver.problem import Layout
+from .._types import Array
+from .sample import Sample
 
 
 class Extension:
@@ -15,3 +20,17 @@ class Extension:
     def own_columns(self) -> tuple[str, ...]:
         """The covariates that the feature warns of itself, if too few clusters have them."""
         return ()
+
+    @property
+    def endogenous(self) -> list[int]:
+        """The columns of level 1 that may be related to the rows' ranks."""
+        return []
+
+    def equations(
+        self, layout: Layout, covariates: Whitening, products: Array, sample: Sample
+    ) -> tuple[Layout, Any]:
+        """Return the layout with any estimating equations of its own, and what it found meanwhile.
+
+        `products` are the mean products of what the effects leave of the orthonormal covariates.
+        """
+        return layout, None

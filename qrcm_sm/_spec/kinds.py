@@ -1,4 +1,4 @@
-"""The kinds of model: by their effects, and by how their response is observed.
+"""The kinds of model: by their effects, and by whether they minimise a loss.
 
 Whatever is said or chosen differently for a kind stands here, in its class.
 """
@@ -87,4 +87,15 @@ class Censored(Exact):
     no_loss = (
         "A censored fit solves equations that are the gradient of no loss, so it has no loss, AIC "
         "or BIC. Compare bases with Wald tests, check() or test_fit()."
+    )
+
+
+class Instrumented(Exact):
+    """Some covariates have instruments, so the fit solves equations."""
+
+    goal = "a root"
+    if_unconverged = "With weak instruments there may be none. Otherwise, raise maxiter."
+    no_loss = (
+        "A fit with instruments solves equations that are the gradient of no loss, so it has no "
+        "loss, AIC or BIC. Compare bases with Wald tests."
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
@@ -41,6 +42,8 @@ class Prepared:
     """The part of those covariates' products that the groups' effects take up."""
     recording: Recording | None = None
     """How a censored response is recorded, if that is known for every row."""
+    of_feature: Any = None
+    """What `Extension.equations` found."""
 
     @cached_property
     def jacobian(self) -> Array:
@@ -187,7 +190,7 @@ def prepare(spec: Specification, sample: Sample) -> Prepared:
     tamed = tame(y)
     size = np.abs(tamed).max()
     tamed = tamed / size
-    psi, absorbed = None, 0
+    products, psi, absorbed = None, None, 0
     if layout.fixed_effects and spec.absorbed:
         (products, psi), absorbed = partial_out(layout, tamed), spec.absorbed.n_free
         tamed = tamed - layout.fixed_effects.absorbed(psi)
@@ -195,6 +198,7 @@ def prepare(spec: Specification, sample: Sample) -> Prepared:
     identify.refuse_fixed_slopes(spec, within.identified)
     identify.refuse_too_few_rows(spec, int(within.identified.sum()) + absorbed)
 
+    products = within.products if products is None else products
     if layout.fixed_effects:
         rows = rows.without_absorbed(replace(within, products=products), slopes)
         spec, layout = _narrowed(spec, rows, effects), replace(layout, row_level=rows.level)
@@ -243,10 +247,16 @@ def prepare(spec: Specification, sample: Sample) -> Prepared:
     y /= start.unit
     scaled = (part.triangle * s for part, s in zip(effects, spec.effect_scales, strict=False))
     triangle = block_diag(rows.triangle, *scaled)
+    found = None
+    if spec.extension:
+        layout, found = spec.extension.equations(
+            layout, rows.covariates, products[:-1, :-1], sample
+        )
     problem, rule = Problem(y, layout, psi=psi), None
     if censoring := sample.censoring:
         problem = Problem(y, layout, censoring.limits[order] / start.unit)
         if rule := censoring.recording:
             rule = rule.take(order).rescaled(sample.y[order] - start.unit * y, start.unit)
     means = within.means[:, 0, :-1] * np.sqrt(layout.mean_weights)[:, None]
-    return Prepared(spec, problem, start, triangle, origin, rows.covariates, means.T @ means, rule)
+    between = means.T @ means
+    return Prepared(spec, problem, start, triangle, origin, rows.covariates, between, rule, found)

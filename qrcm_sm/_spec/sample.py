@@ -49,6 +49,7 @@ class Sample:
     """For each absorbed term, the code of each row's category."""
     cluster_labels: pd.Index | None = None
     """Those of the clusters, or without any of the groups. An old file lacks them."""
+    instruments: Array | None = None
 
     @property
     def sorted_sources(self) -> Indices:

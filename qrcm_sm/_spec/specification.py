@@ -16,7 +16,7 @@ from .._messages import InputError, listing, refuse, show, suggestion
 from .._types import Array
 from .absorbed import Absorbed
 from .extension import Extension
-from .kinds import AbsorbedOnly, Censored, CrossSection, Exact, Penalised, Unpenalised
+from .kinds import AbsorbedOnly, Censored, CrossSection, Exact, Instrumented, Penalised, Unpenalised
 from .lags import Lags
 from .level import GroupMeans, LevelSpec
 from .relations import Relation
@@ -130,8 +130,22 @@ class Specification:
 
     @property
     def observed(self) -> type[Exact]:
-        """The kind of response."""
+        """The kind of estimating equations."""
+        if self.endogenous:
+            return Instrumented
         return Censored if self.censored else Exact
+
+    @property
+    def endogenous(self) -> list[int]:
+        """The columns of level 1 that have instruments."""
+        return self.extension.endogenous if self.extension else []
+
+    def why_not_exogenous(self, what: str) -> str | None:
+        """Say why `what`, which takes the ranks to be unrelated to the covariates, cannot."""
+        if not self.endogenous:
+            return None
+        names = listing(self.row_level.design.names[column] for column in self.endogenous)
+        return f"{what} does not take instruments, since it takes {names} to be exogenous."
 
     @property
     def effect_names(self) -> tuple[str, ...]:

@@ -36,7 +36,7 @@ class SubjectMeans:
     varies: Mask
     """Whether a column changes within any subject."""
     outside: Mask
-    """Whether it does, and is not made from the response."""
+    """Whether it does, and is neither made from the response nor instrumented."""
 
     @classmethod
     def of(cls, spec: Specification, sample: Sample) -> SubjectMeans:
@@ -50,7 +50,7 @@ class SubjectMeans:
         moves *= weights[:, None]
         shifts = np.add.reduceat(moves, starts) / np.add.reduceat(weights, starts)[:, None]
         outside, shifts[:, spec.lag_columns] = varies.copy(), 0
-        outside[spec.lag_columns] = False
+        outside[spec.lag_columns + spec.endogenous] = False
         scaled = (first - first[0] + shifts) / np.where(spread > 0, spread, 1)
         return cls(first + shifts, scaled - scaled.mean(axis=0), varies, outside)
 

@@ -62,7 +62,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "sample": (
         Sample,
         "y x z weights codes time index rows offset frame clusters w censoring ways record sources "
-        "categories cluster_labels",
+        "categories cluster_labels instruments",
     ),
     "censoring": (Censoring, "limits recording"),
     "recording": (Recording, "lower upper origin step"),
@@ -71,7 +71,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Fit,
         "params cov cov_type method converged iterations losses unit effects u v notes "
         "failed_reps bias_correction dependence smoothing constraints drawn_from absorbed "
-        "identified influences likelihood",
+        "identified influences likelihood of_feature",
     ),
     "likelihood": (Likelihood, "llf parameters effect_noise effect_jacobian"),
     "screens": (Screens, "serial related mean_term volatile spreading dropout"),

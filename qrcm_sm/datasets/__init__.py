@@ -1,6 +1,7 @@
 """A real wage panel, and seeded generators of simulated panels."""
 
 from ._simulated import (
+    chosen_training,
     simulated_biomarker,
     simulation1,
     simulation2,
@@ -10,6 +11,7 @@ from ._simulated import (
 from ._wages import wage_panel
 
 __all__ = [
+    "chosen_training",
     "simulated_biomarker",
     "simulation1",
     "simulation2",

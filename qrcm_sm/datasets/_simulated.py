@@ -224,3 +224,31 @@ def trial_with_dropout(
     data = pd.DataFrame({name: values[seen] for name, values in columns.items()})
     data.attrs["source"] = "Simulated: a trial with dropout"
     return data
+
+
+@spelling_hints
+def chosen_training(n: int = 2000, *, rng: Seed = None) -> pd.DataFrame:
+    """Simulate a training course that is offered at random, and taken mostly by the able.
+
+    The course raises the quantile q of the response by ``0.5 - 0.25 * qnorm(q)``, so it helps the
+    worst-off most. A person's rank is the same with the course as without it.
+
+    Parameters
+    ----------
+    n : int
+        The people.
+    rng : int or Generator, optional
+        Seeds the draws.
+
+    Returns
+    -------
+    DataFrame
+        Simulated columns y, a control x, the treatment trained, and its instrument offered.
+    """
+    count, draw = check_count("n", n, 1), generator(rng)
+    (x, ability, taste), offered = draw.standard_normal((3, count)), draw.integers(2, size=count)
+    trained = (2 * offered + 0.8 * ability + 0.6 * taste > 1).astype(int)
+    y = 0.5 * x + ability + trained * (0.5 - 0.25 * ability)
+    data = pd.DataFrame({"y": y, "x": x, "trained": trained, "offered": offered})
+    data.attrs["source"] = "Simulated: a treatment that people choose"
+    return data

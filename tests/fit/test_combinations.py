@@ -33,6 +33,7 @@ KINDS = {
     "`lag(y)`": {"more": " + lag(y)"},
     "`absorb=`": {"absorb": "firm"},
     "The same, `iqr`": {"build": qr.iqr, "absorb": "firm"},
+    "`[d ~ z]`, `cv=None`": {"more": " + [d ~ i]", "cv": None},
 }
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
@@ -42,6 +43,7 @@ def built(kind):
     data, options = qr.datasets.simulation1(40, 7, rng=0), dict(KINDS[kind])
     formula = f"{options.pop('response', 'y')} ~ x{options.pop('more', '')}"
     build = options.pop("build", qr.iqrL)
+    data = data.assign(i=data.index % 3, d=data.index % 3 + data.index % 2)
     return build(
         formula,
         data.assign(state=data.id // 2, firm=data.index % 9),
@@ -54,7 +56,9 @@ def built(kind):
 def table():
     specs = [built(kind)._setup.spec for kind in KINDS]
     reasons = {f"`{one.argument}`": [one.why_not(spec) for spec in specs] for one in OPTIONS}
-    reasons["`check`, `test_fit`"] = [spec.why_not_simulated("check") for spec in specs]
+    reasons["`check`, `test_fit`"] = [
+        spec.why_not_exogenous("check") or spec.why_not_simulated("check") for spec in specs
+    ]
     reasons["`simulate`"] = [
         spec.why_not_simulated("simulate") if spec.dynamic else None for spec in specs
     ]

@@ -73,6 +73,7 @@ class Chart:
         """Check what is asked for."""
         cure = "A chart has no one category to draw. Use predict on rows that name theirs."
         refuse(analysis.spec.why_not_absorbed("plot_centiles"), cure)
+        refuse(analysis.spec.why_not_exogenous("plot_centiles"), "Use predict instead.")
         if isinstance(at, str):
             check_choice("at", at, ("overall",))
             at = {...: at}

@@ -49,6 +49,8 @@ class MarginalLikelihood(Estimator):
 
     def why_not(self, spec: Specification) -> str | None:
         asked = self.argument
+        if reason := spec.why_not_exogenous(asked):
+            return f"{reason} Leave it out."
         if not spec.panel or spec.extension:
             return f"{asked} integrates out the subjects' effects of iqrL. Leave it out here."
         if spec.unpenalised:

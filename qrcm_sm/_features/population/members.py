@@ -23,6 +23,8 @@ from .pairing import Pairing, paired_rows
 
 def why_no_population(spec: Specification, what: str = "This") -> str | None:
     """Say why a model has no population quantiles."""
+    if reason := spec.why_not_exogenous(what):
+        return f"{reason} Use get_margeff() for the effect at each quantile, given the controls."
     if spec.dynamic and spec.panel:
         return (
             f"{what} does not take a lag of the response beside subject effects, since the lag "

@@ -50,7 +50,7 @@ def influence(
 ) -> Influence:
     """Pass over the rows once more, at the solution. `by_subject` asks for `Influence.moves`."""
     layout, first = objective.layout, objective.layout.row_level
-    bread = layout.to_cells(-inverse_hessian(layout, point).T)
+    bread = layout.to_cells(-inverse_hessian(layout, point).T, equations=True)
     if layout.location is not None:
         # A constant that is the mean of some effects shares their sampling error.
         bread = np.vstack([bread, layout.location])
@@ -98,7 +98,7 @@ def influence(
         cross,
         u,
         v if layout.penalised else None,
-        totals[:, 0].tolist() if not point.censored else [],
+        totals[:, 0].tolist() if point.has_loss else [],
         totals[:, 1].astype(int).tolist(),
     )
 

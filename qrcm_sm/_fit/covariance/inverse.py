@@ -25,7 +25,7 @@ def pseudo_inverse(matrix: Array, cutoff: float, hermitian: bool = False) -> Arr
 def inverse_hessian(layout: Layout, point: Point) -> Array:
     """Return what turns a gradient into a step, the centring of the effects included."""
     size = np.sqrt(np.abs(np.diag(point.hessian))) + 1e-150
-    inverse = pseudo_inverse(point.hessian / size / size[:, None], 1e-15, not point.censored)
+    inverse = pseudo_inverse(point.hessian / size / size[:, None], 1e-15, point.has_loss)
     inverse = inverse / size / size[:, None]
     if layout.location is None:
         return inverse
@@ -40,6 +40,6 @@ def is_identified(layout: Layout, point: Point, among: Mask | slice = slice(None
     size = np.sqrt(layout.counts)
     matrix = (point.hessian / size / size[:, None])[among][:, among]
     values = np.sort(
-        np.linalg.eigvalsh(matrix) if not point.censored else np.linalg.eigvals(matrix).real
+        np.linalg.eigvalsh(matrix) if point.has_loss else np.linalg.eigvals(matrix).real
     )
     return bool(values[0] > max(1e-11, 1e-15 * values[-1]))

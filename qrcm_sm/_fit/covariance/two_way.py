@@ -7,6 +7,8 @@ terms, those of level 2, count as one more row, which is in a cluster only if al
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -51,10 +53,6 @@ class _Meat:
 def across_subjects(objective: Objective, point: Point, bread: Array, ways: Indices) -> list[Array]:
     """Return the covariance of `eta`, and then that by each way alone, given the rows' codes."""
     layout, size = objective.layout, len(bread)
-    codes, signs = list(ways), [1, 1, -1]
-    if len(ways) == 2:
-        codes.append(pd.factorize(ways[0] * (ways[1].max() + 1) + ways[1])[0])
-    meats = [_Meat(layout, own, size) for own in codes]
     levers, absorbed = _levers(objective, point), AbsorbedTerms.of(layout, point)
 
     def work(chunk: Chunk) -> Array:
@@ -68,8 +66,16 @@ def across_subjects(objective: Objective, point: Point, bread: Array, ways: Indi
             rows[:, -layout.n_effects :] = _in_mean_effect(layout, chunk, terms, levers)
         return np.vstack([rows, subject_gradients(layout, point, chunk, uppers, size)])
 
-    chunks = layout.short_chunks
-    for chunk, gradients in zip(chunks, in_order(work, chunks, objective.threads), strict=True):
+    return sandwiches(layout, ways, bread, in_order(work, layout.short_chunks, objective.threads))
+
+
+def sandwiches(layout: Layout, ways: Indices, bread: Array, terms: Iterable[Array]) -> list[Array]:
+    """Return the same for any sum, given its terms in each of the layout's short chunks."""
+    codes, signs = list(ways), [1, 1, -1]
+    if len(ways) == 2:
+        codes.append(pd.factorize(ways[0] * (ways[1].max() + 1) + ways[1])[0])
+    meats = [_Meat(layout, own, len(bread)) for own in codes]
+    for chunk, gradients in zip(layout.short_chunks, terms, strict=True):
         for meat in meats:
             meat.add(chunk, gradients)
     parts = [bread.T @ meat.total() @ bread for meat in meats]

@@ -1,0 +1,81 @@
+"""How instruments take part in a fit and its reports, and what they warn of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..._fit.hooks import Hooks
+from ..._fit.record import Fit
+from ..._messages import Note, listing
+from ..._spec.setup import Setup
+from ..._spec.specification import Specification
+from .first_stage import FirstStage, Instruments, instruments_of
+from .strength import WEAK, Strength
+
+# As for a covariate: with fewer clusters than this behind it, tests reject far too often.
+_FEW_CLUSTERS = 4.0
+
+
+class InstrumentHooks(Hooks):
+    """The hooks of a model with instruments."""
+
+    def applies(self, spec: Specification) -> bool:
+        return isinstance(spec.extension, Instruments)
+
+    def no_solution(self, setup: Setup) -> str | None:
+        # Weak instruments often leave no root, and just then the user needs the results' tests.
+        if Strength.of(setup).least < WEAK:
+            return None
+        return (
+            "The search found no root of the equations, so there are no estimates. The instruments "
+            "may move the covariate in only a part of the response's distribution, or have an "
+            'effect of their own. Check them, or use a smaller basis, such as bu="qnorm(u)".'
+        )
+
+    def amended(self, setup: Setup, fit: Fit) -> Fit:
+        found = Strength.of(setup)
+        plain = fit.uncorrected and replace(fit.uncorrected, of_feature=found)
+        return replace(fit, of_feature=found, uncorrected=plain)
+
+    def notes(self, setup: Setup, fit: Fit) -> Iterator[Note]:
+        strength: Strength = fit.of_feature
+        names = np.array(instruments_of(setup.spec).names, object)
+        if np.isnan(strength.least):
+            yield Note(
+                "There are too few clusters to tell whether so many instruments are weak. Use "
+                "fewer instruments."
+            )
+        elif strength.least < WEAK:
+            yield Note(
+                f"The instruments are weak for {listing(names[strength.statistics < WEAK])}: the "
+                f"first stage's F is {strength.least:.1f}, which is under {WEAK}. So the estimates "
+                "and their standard errors may be far off. Find a stronger instrument, or report "
+                "the row 'no effect' of test_instruments(), which holds however weak they are."
+            )
+        if (count := _clusters_behind(setup)) < min(_FEW_CLUSTERS, setup.spec.n_independent / 5):
+            yield Note(
+                f"The variation in the instruments rests on too few clusters: in effect "
+                f"{count:.1f}. So the standard errors are too small, and the first stage's F is "
+                "too large. Use an instrument that varies in more of them."
+            )
+
+    def facts(self, spec: Specification, fit: Fit) -> Iterator[tuple[str, str]]:
+        return ((f"{name}:", value) for name, value in self.table_facts(spec, fit))
+
+    def table_facts(self, spec: Specification, fit: Fit) -> Iterator[tuple[str, str]]:
+        design, found = spec.row_level.design, instruments_of(spec)
+        yield "Endogenous", ", ".join(dict.fromkeys(design.terms[c] for c in found.columns))
+        yield "Instruments", ", ".join(dict.fromkeys(found.terms))
+        yield "First-stage F", f"{fit.of_feature.least:.1f}"
+
+
+def _clusters_behind(setup: Setup) -> float:
+    """Count the clusters by their shares in the variation of the instruments that are used."""
+    stage: FirstStage = setup.prepared.of_feature
+    layout, used = setup.prepared.problem.layout, stage.instruments[:, : stage.slopes.shape[1]]
+    squares = layout.sum_by_subject(used**2 * layout.row_level.weights[:, None])
+    squares = layout.sum_by_cluster(squares)
+    return float((squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0)).min())
