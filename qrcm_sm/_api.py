@@ -10,18 +10,22 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ._basis.basis import build_basis
+from ._basis.statistics import check_quantiles, check_statistics, is_quantile
 from ._features.likelihood import likelihood_table
 from ._features.population.comparisons import DECILES, decomposition
 from ._features.population.results import PopulationQuantiles, population_heading
+from ._features.population.table import PartsSideBySide
 from ._fitted.analysis import Analysis
 from ._fitted.criteria import criteria_table
 from ._keywords import spelling_hints
 from ._language.expression import caller_names
 from ._messages import InputError, check_choice, check_count, show, warn
-from ._predict.predictor import check_quantiles
 from ._report.side_by_side import RegressionTable, SideBySide
 from ._results.results import QRCMResults
-from ._types import Quantiles
+from ._types import Array, Quantiles, Statistics
+
+Tabled = QRCMResults | PopulationQuantiles
+_USUAL = (0.1, 0.5, 0.9)
 
 
 @spelling_hints
@@ -89,29 +93,46 @@ def compare(fits: Mapping[Any, QRCMResults] | Iterable[QRCMResults]) -> pd.DataF
     >>> qr.compare(fits).loc[1, "bic"].idxmin()
     'qexp(u) + u'
     """
-    named = _by_name(fits, "compare", "model {}")
+    named = _analyses(_named(fits, "model {}"), "compare")
     by_likelihood = any(one.fit.likelihood for one in named.values())
     return likelihood_table(named) if by_likelihood else criteria_table(named)
 
 
-def _by_name(fits: Any, caller: str, numbered: str) -> dict[Any, Analysis]:
-    if not isinstance(fits, Mapping):
-        listed = fits if isinstance(fits, Iterable) else [fits]
-        fits = {numbered.format(place): fit for place, fit in enumerate(listed, 1)}
+def _named(fits: Any, numbered: str) -> Mapping[Any, Any]:
+    if isinstance(fits, Mapping):
+        return fits
+    listed = fits if isinstance(fits, Iterable) else [fits]
+    return {numbered.format(place): fit for place, fit in enumerate(listed, 1)}
+
+
+def _analyses(fits: Mapping[Any, Any], caller: str) -> dict[Any, Analysis]:
     if not fits or not all(isinstance(fit, QRCMResults) for fit in fits.values()):
         cure = "Call fit() on each model."
         if any(hasattr(fit, "summary_frame") for fit in fits.values()):
-            cure = "A decomposition, a counterfactual or an effect has its own summary()."
+            cure = "An effect has its own summary(), and decompositions need a table of their own."
         raise InputError(f"{caller} takes the results of iqr or iqrL. {cure}")
     return {name: fit._analysis for name, fit in fits.items()}
 
 
+def _contrast(contrast: Any, q: Array, population: bool) -> Array | None:
+    """Return the two statistics that a table's ``contrast`` stands for."""
+    if contrast is None or contrast is False:
+        return None
+    if contrast is True:
+        quantiles = [*filter(is_quantile, q)] or [0.5]
+        contrast = max(quantiles), min(quantiles)
+    pair = check_statistics(contrast, population)
+    if len(pair) != 2 or pair[0] == pair[1]:
+        raise InputError("contrast must be two different quantiles, as in contrast=(0.9, 0.1).")
+    return pair
+
+
 @spelling_hints
 def table(
-    results: QRCMResults | Iterable[QRCMResults] | Mapping[Any, QRCMResults],
-    q: Quantiles = (0.1, 0.5, 0.9),
+    results: Tabled | Iterable[Tabled] | Mapping[Any, Tabled],
+    q: Statistics = _USUAL,
     *,
-    contrast: Sequence[float] | bool | None = None,
+    contrast: Sequence[Statistics] | bool | None = None,
     keep: Any = None,
     drop: Any = None,
     labels: Mapping[str, Any] | Sequence[Any] | None = None,
@@ -128,9 +149,10 @@ def table(
     Parameters
     ----------
     results : results, or a list or dict of them
-        The fits. A dict's keys head their columns.
-    q : float or array_like
-        The quantiles, between 0 and 1.
+        The fits. A dict's keys head their columns. They may instead be decompositions or
+        counterfactuals, whose parts then take the place of covariates.
+    q : float, "mean", pandas.Interval or a list of them
+        Quantiles or means, as in ``coef``. A decomposition shows by default all that it has.
     contrast : pair of float or True, optional
         Adds a column with the coefficient at the first quantile less that at the second, as in
         ``(0.9, 0.1)``. True takes the highest and the lowest of `q`.
@@ -169,7 +191,11 @@ def table(
     [0.24, 0.18, 0.15, -0.09]
     >>> latex = made.as_latex()
     """
-    fits = _by_name(results, "table", "" if isinstance(results, QRCMResults) else "({})")
+    fits = _named(results, "({})" if isinstance(results, Iterable) else "")
+    of_parts = bool(fits) and all(isinstance(one, PopulationQuantiles) for one in fits.values())
+    if of_parts and q is _USUAL:
+        q = next(iter(fits.values()))._margins.q
+    fits = fits if of_parts else _analyses(fits, "table")
     names = [str(name) for name in fits]
     if not (labels is None or isinstance(labels, Mapping)):
         if np.ndim(labels) != 1 or len(labels) != len(fits):
@@ -180,17 +206,14 @@ def table(
         names, labels = [str(name) for name in labels], None
     if len(set(names)) < len(names):
         raise InputError("Two of the fits have the same name. Give each its own.")
-    quantiles, pair = pd.unique(check_quantiles(q)), None
-    if contrast is True:
-        pair = np.array([quantiles.max(), quantiles.min()])
-    elif contrast is not None and contrast is not False:
-        pair = check_quantiles(contrast)
-    if pair is not None and (len(pair) != 2 or pair[0] == pair[1]):
-        raise InputError("contrast must be two different quantiles, as in contrast=(0.9, 0.1).")
     if not isinstance(stars, bool | np.bool_):
         raise InputError(f"stars must be True or False, not {show(stars)}.")
     named = dict(zip(names, fits.values(), strict=True))
-    parts = SideBySide(named, level, quantiles, pair, keep, drop)
+    statistics, kind = (
+        pd.unique(check_statistics(q, of_parts)),
+        PartsSideBySide if of_parts else SideBySide,
+    )
+    parts = kind(named, level, statistics, _contrast(contrast, statistics, of_parts), keep, drop)
     for message in parts.warnings(labels or {}):
         warn(message, SpecificationWarning)
     return RegressionTable(
@@ -200,7 +223,12 @@ def table(
 
 @spelling_hints
 def decompose(
-    res_a: QRCMResults, res_b: QRCMResults, q: Quantiles = DECILES
+    res_a: QRCMResults,
+    res_b: QRCMResults,
+    q: Statistics = DECILES,
+    *,
+    by_term: bool = False,
+    scale: str | None = None,
 ) -> PopulationQuantiles:
     """Split the gap between two samples' quantiles into composition and structure.
 
@@ -213,8 +241,14 @@ def decompose(
     res_a, res_b : results
         Fits of the two samples, usually with one formula. If subjects or clusters are in both, give
         both models ``groups=``, and the standard errors allow for that.
-    q : float or array_like
-        The quantiles, between 0 and 1. By default the nine deciles.
+    q : float, str, pandas.Interval or a list of them
+        Quantiles or means, as in ``coef``; or "variance" or "gini". By default the nine deciles.
+    by_term : bool
+        Split the composition among the terms. Each gets its effect on a's population times the
+        change in its mean, and the rest is the "remainder". A term shares a row with its
+        interactions with categories, so that no part depends on a reference category.
+    scale : {None, "response"}
+        As in ``predict``.
 
     Returns
     -------
@@ -247,6 +281,8 @@ def decompose(
     >>> qr.decompose(*fits, q=0.5).summary_frame().estimate.round(2).tolist()
     [0.43, 0.07, 0.36]
     """
-    a, b = _by_name([res_a, res_b], "decompose", "{}").values()
-    found = decomposition(a, b, pd.unique(check_quantiles(q)))
+    a, b = _analyses({"a": res_a, "b": res_b}, "decompose").values()
+    if not isinstance(by_term, bool | np.bool_):
+        raise InputError(f"by_term must be True or False, not {show(by_term)}.")
+    found = decomposition(a, b, pd.unique(check_statistics(q, population=True)), by_term, scale)
     return PopulationQuantiles(found, population_heading("Decomposition", found, a, b))

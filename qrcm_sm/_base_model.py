@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from ._building.clusters import clustered_by
+from ._basis.statistics import check_quantiles
+from ._building.clusters import for_covariance
 from ._fitted.analysis import Analysis
 from ._fitted.estimate import estimate
 from ._fitted.settings import read_settings
 from ._keywords import spelling_hints
 from ._messages import InputError, listing, warn_of
-from ._predict.predictor import check_quantiles
 from ._predict.rows.new_rows import read_rows
 from ._predict.rows.request import Given, Request
 from ._solver.newton import TOL
@@ -127,16 +127,19 @@ class BaseModel(Model, ABC, Generic[R]):
             by the paper's Appendix B. "likelihood" maximises the marginal likelihood of a panel
             with a level 2. Choose it if subjects drop out because of their responses. It needs a
             basis with unbounded tails, and no bias correction.
-        cov_type : {"cluster", "jackknife", "bootstrap", "iqrL", "asymptotic", "nonrobust"}
+        cov_type : str
             How to measure the standard errors. "cluster" is the sandwich formula, which allows any
             dependence within a group. "jackknife" leaves out one cluster at a time and uses t and F
             tests; choose it with fewer than about 50 clusters. "bootstrap" resamples the clusters.
             "iqrL" and "asymptotic" are R's formula and the paper's Theorem 1, for independent rows.
-            "nonrobust" is the likelihood's inverse information.
+            "nonrobust" is the likelihood's inverse information. "HAC" gives Newey and West's errors
+            for one time series, and "hac-groupsum" Driscoll and Kraay's for a long panel.
         cov_kwds : dict, optional
             ``{"groups": g}`` gives the clusters, in place of the model's. As in statsmodels, `g`
             is one column or two, by name or as data. Two, such as ``["firm", "year"]``, allow
-            dependence within either, and give t and F tests.
+            dependence within either, and give t and F tests. The HAC types take ``{"maxlags": m}``,
+            which is by default 1.3 times the root of the number of periods; and ``"time"``, if the
+            model has none.
         bias_correction : {None, "simulation", "analytic", "jackknife"}
             Removes the bias that estimating an effect from few rows causes, in a panel or with
             ``absorb``. "simulation" is the one to use, and works down to two rows a subject.
@@ -212,7 +215,7 @@ class BaseModel(Model, ABC, Generic[R]):
              estimate  std_err
         rho       0.5      0.0
         """
-        setup = clustered_by(self._setup, cov_kwds)
+        setup = for_covariance(self._setup, cov_type, cov_kwds)
         settings = read_settings(
             setup,
             method=method,

@@ -13,4 +13,6 @@ Mask: TypeAlias = NDArray[np.bool_]
 Hints: TypeAlias = NDArray[np.intc]
 """For each row, the cell of the basis table where its root last lay."""
 Quantiles: TypeAlias = float | Sequence[float] | Array
+Statistics: TypeAlias = Any
+"""Quantiles, "mean" or a ``pd.Interval``; for a population, "variance" or "gini" too."""
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None

@@ -67,3 +67,10 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [
             item for item in items if item in kept or item.path.parent.name in OTHERS_DECIDE
         ]
+
+
+@pytest.fixture
+def coarse_grids(monkeypatch):
+    """Give a small population the grids of a large one, for tests that need hundreds of them."""
+    monkeypatch.setattr("qrcm_sm._features.population.points._GRID_NODES", 1)
+    monkeypatch.setattr("qrcm_sm._features.population.histogram._VALUES", 1)

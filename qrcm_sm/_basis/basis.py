@@ -19,6 +19,7 @@ from .._solver.table import EDGE, Piecewise, tabulate
 from .._types import Array, Mask
 from .families import BASIS, CHECKED
 from .formula import read_basis
+from .statistics import ends, is_quantile
 
 # Irregular, and of a length that no list of knots is likely to share.
 _PROBE = np.linspace(0.0031, 0.9973, 211)
@@ -57,10 +58,22 @@ class Basis:
         values = np.hstack([piece(q) for piece in self.pieces])[:, self.columns]
         return values - self.centres if self.centres else values
 
+    def at(self, q: Array) -> Array:
+        """Return a row for each statistic: the functions' values, or their means over a range."""
+        if q.dtype.kind == "f":
+            return self(q)
+        return np.array([self(np.array([x]))[0] if is_quantile(x) else self._mean(x) for x in q])
+
+    def _mean(self, over: Any) -> Array:
+        lo, hi = ends(over)
+        means = self._table.integral(lo, hi) / (hi - lo)
+        # A mean that is zero, like that of qnorm, must not look like a coefficient to be tested.
+        return means * (np.abs(means) > 1e-7 * np.abs(self._table(_PROBE)).mean(axis=0))
+
     @property
     def means(self) -> Array:
         """Each function's mean over all quantiles."""
-        return np.diff(self._table.nodes) @ (1 / np.arange(1, 5) @ self._table.poly)
+        return self._table.integral(0, 1)
 
     def centred(self) -> Basis:
         """Return the basis with each function that varies less its mean."""

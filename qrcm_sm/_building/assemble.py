@@ -180,7 +180,7 @@ def _slopes(parts: Parts) -> tuple[Slopes | None, Array | None]:
 def build(draft: Draft) -> Setup:
     """Return the model that a call describes."""
     spec = draft.spec
-    if reason := spec.why_not_forwards("A bias correction or a check"):
+    if not spec.kind.no_bias and (reason := spec.why_not_forwards("A bias correction or a check")):
         warn(
             f"{listing(spec.dynamic)} comes from the response in other rows, and beside the "
             f"groups' effects that biases a short panel. {reason}",

@@ -1,4 +1,4 @@
-"""The clusters that ``fit(cov_kwds={"groups": ...})`` names."""
+"""The clusters that ``cov_kwds`` names; or for HAC errors, the periods."""
 
 from __future__ import annotations
 
@@ -11,24 +11,90 @@ import pandas as pd
 
 from .._data.columns import Columns, as_frame
 from .._data.labels import labelled_codes, warn_near_duplicates
+from .._data.times import as_times, settled_times, unordered
 from .._data.values import is_missing
-from .._messages import InputError, listing, show
+from .._fit.cov_types import AcrossPeriods, AlongSeries
+from .._messages import InputError, check_count, listing, refuse, show
 from .._spec.sample import Sample
 from .._spec.setup import Setup
-from .._types import Indices
+from .._spec.specification import Specification
+from .._types import Array, Indices
 
 
-def clustered_by(setup: Setup, cov_kwds: Any) -> Setup:
-    """Return the model with the clusters of `cov_kwds` in place of its own."""
-    if cov_kwds is None or (isinstance(cov_kwds, Mapping) and not cov_kwds):
-        return setup
-    if not isinstance(cov_kwds, Mapping) or list(cov_kwds) != ["groups"]:
-        given = listing(cov_kwds) if isinstance(cov_kwds, Mapping) else show(cov_kwds)
+def for_covariance(setup: Setup, cov_type: Any, cov_kwds: Any) -> Setup:
+    """Return the model with the clusters or the periods that its standard errors go by."""
+    by_period = isinstance(cov_type, str) and cov_type in (AlongSeries.name, AcrossPeriods.name)
+    known, options = (
+        {"maxlags", "time"} if by_period else {"groups"},
+        {} if cov_kwds is None else cov_kwds,
+    )
+    if not (isinstance(options, Mapping) and known.issuperset(options)):
+        wanted = "the one key 'groups', as in {'groups': ['firm', 'year']}"
+        wanted = "the keys 'maxlags' and 'time', both optional" if by_period else wanted
+        given = listing(options) if isinstance(options, Mapping) else show(options)
+        hint = ' For maxlags, add cov_type="HAC".' if "maxlags" in given and not by_period else ""
+        raise InputError(f"cov_kwds is a dict with {wanted}, and it has {given}.{hint}")
+    if setup.spec.maxlags is not None:
+        # A model that was saved with its fit has that fit's periods.
+        spec = replace(setup.spec, ways={}, maxlags=None)
+        setup = _with(setup, spec, replace(setup.sample, ways=None))
+    if by_period:
+        return _by_period(setup, cov_type, **options)
+    return _clustered_by(setup, options["groups"]) if options else setup
+
+
+def _with(setup: Setup, spec: Specification, sample: Sample) -> Setup:
+    problem = setup.prepared.problem
+    problem = replace(problem, layout=replace(problem.layout, clusters=sample.clusters))
+    return Setup.around(replace(setup.prepared, spec=spec, problem=problem), sample, setup.table)
+
+
+def _by_period(setup: Setup, cov_type: str, maxlags: Any = None, time: Any = None) -> Setup:
+    spec, sample, asked = setup.spec, setup.sample, f'cov_type="{cov_type}"'
+    if cov_type == AlongSeries.name and sample.codes is not None:
         raise InputError(
-            f"cov_kwds is a dict with the one key 'groups', as in {{'groups': ['firm', 'year']}}, "
-            f"and it has {given}."
+            f'{asked} is for one series, and this model has groups. Use cov_type="hac-groupsum".'
         )
-    (ways, labels), sample = _read(setup, cov_kwds["groups"]), setup.sample
+    times = _times(setup, time)
+    if times is None and cov_type != AlongSeries.name:
+        raise InputError(f"{asked} needs each row's period. Build the model with time=.")
+    # As in statsmodels, one series without times is in the order of its rows.
+    periods, codes = np.unique(
+        np.arange(spec.nobs) if times is None else times, return_inverse=True
+    )
+    if cov_type == AlongSeries.name and len(periods) < spec.nobs:
+        row = sample.index[pd.Series(codes).duplicated().argmax()]
+        raise InputError(
+            f"{asked} is for one series, and row {show(row)} has the same time as an earlier one. "
+            'Keep one row for each time, or for several series use cov_type="hac-groupsum".'
+        )
+    # This is the rule of Lazarus, Lewis, Stock and Watson (2018).
+    usual = min(int(1.3 * np.sqrt(len(periods))), len(periods) - 2)
+    lags = max(usual, 0) if maxlags is None else check_count("maxlags", maxlags, 0)
+    if lags > len(periods) - 2:
+        raise InputError(
+            f"{asked} with {lags} lags needs at least {lags + 2} periods, and there are "
+            f"{len(periods)}. Give a smaller maxlags, or use the default standard errors."
+        )
+    ways = {str(spec.roles.get("time", ["time"])[0]): len(periods)}
+    return _with(setup, replace(spec, ways=ways, maxlags=lags), replace(sample, ways=codes[None]))
+
+
+def _times(setup: Setup, given: Any) -> Array | None:
+    """Return the fitted rows' times as numbers: those that are `given`, or else the model's."""
+    if given is None:
+        refuse(setup.spec.unordered_time)
+        return setup.sample.time
+    column = settled_times(_fitted_rows(setup, given))
+    if is_missing(column).any():
+        raise InputError("The time of cov_kwds is missing in some fitted rows. Fill it in.")
+    if (times := as_times(column)) is None:
+        raise InputError(unordered(column))
+    return times
+
+
+def _clustered_by(setup: Setup, groups: Any) -> Setup:
+    (ways, labels), sample = _read(setup, groups), setup.sample
     if len(ways) == 2:
         # Where one way lies wholly within the other, the wider is all that counts.
         (finer, fine), (_, wide) = sorted(ways.items(), key=lambda way: -way[1].max())
@@ -44,9 +110,7 @@ def clustered_by(setup: Setup, cov_kwds: Any) -> Setup:
         roles = {**setup.spec.roles, "clusters": (name,)}
         spec = replace(setup.spec, ways={}, n_clusters=int(clusters.max()) + 1, roles=roles)
         sample = replace(sample, ways=None, clusters=clusters, cluster_labels=labels[name])
-    problem = setup.prepared.problem
-    problem = replace(problem, layout=replace(problem.layout, clusters=clusters))
-    return Setup.around(replace(setup.prepared, spec=spec, problem=problem), sample, setup.table)
+    return _with(setup, spec, sample)
 
 
 def _outer_codes(inner: Indices, outer: Indices) -> Indices | None:

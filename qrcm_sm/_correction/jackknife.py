@@ -159,11 +159,8 @@ class HalfPanelJackknife(Correction):
                 "With cv=None, half of a subject's censored rows may give it no finite effect, so "
                 "the jackknife is not available. Give a basis cv."
             )
-        if spec.ways:
-            return (
-                "The jackknife correction has standard errors only for clusters that hold whole "
-                "groups, and those of cov_kwds cut across groups or each other."
-            )
+        if reason := spec.why_not_whole_clusters("The jackknife correction"):
+            return reason
         if spec.unordered_time:
             return f"The jackknife splits by time. {spec.unordered_time}"
         if spec.median_rows < 4:

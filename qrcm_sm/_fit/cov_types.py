@@ -15,7 +15,7 @@ from .._spec.specification import Specification
 from .._types import Array, Indices
 from .covariance.factored import Covariance
 from .covariance.influence import cluster_covariance, clustered, independent
-from .covariance.two_way import across_subjects
+from .covariance.two_way import Ways, across_subjects
 from .minimum import Minimum
 from .option import Option
 from .refitting import Refittable, bootstrap_draw
@@ -43,8 +43,7 @@ class Uncertainty:
 
     def factored(self, prepared: Prepared, covariance: Array) -> Covariance:
         """Return a covariance of `eta` as that of the parameters, with the tests of this type."""
-        df = prepared.spec.n_independent - 1 if self.cov_type.use_t else np.inf
-        found = replace(Covariance.of(covariance), df=float(df))
+        found = replace(Covariance.of(covariance), df=float(self.cov_type.df(prepared.spec)))
         if self.unknown is not None:
             found = found.unknown_along(self.unknown * np.sqrt(np.diag(covariance).mean()))
         return found.through(prepared.jacobian)
@@ -58,9 +57,13 @@ class CovarianceType(Option):
     """Whether it takes a subject's rows to be independent."""
     needs_many_clusters = True
     use_t = False
-    """Whether its tests are t and F, with one degree of freedom fewer than the clusters."""
+    """Whether its tests are t and F."""
     needs_influences = False
     """Whether it uses each subject's influence on the minimiser."""
+
+    def df(self, spec: Specification) -> float:
+        """Return the degrees of freedom of its tests."""
+        return spec.n_independent - 1 if self.use_t else np.inf
 
     def estimate(
         self, minimum: Minimum, replication: Replication, adjust: Adjustment | None
@@ -77,11 +80,8 @@ class CovarianceType(Option):
         return clustered(minimum.objective.layout, minimum.influence)
 
     def why_not(self, spec: Specification) -> str | None:
-        if spec.ways:
-            return (
-                f"{self.argument} needs clusters that hold whole groups, and those of cov_kwds "
-                "cut across groups or each other."
-            )
+        if reason := spec.why_not_whole_clusters(self.argument):
+            return reason
         return self.why_not_beside("clusters=") if spec.n_clusters else None
 
     def why_not_beside(self, dependence: str) -> str | None:
@@ -127,7 +127,7 @@ class AcrossSubjects(CovarianceType):
 
     name, use_t = Clustered.name, True
 
-    def __init__(self, ways: Indices) -> None:
+    def __init__(self, ways: Indices | None = None) -> None:
         self._ways = ways
 
     def estimate(
@@ -141,10 +141,44 @@ class AcrossSubjects(CovarianceType):
 
     def _sandwiches(self, minimum: Minimum) -> list[Array]:
         objective, bread = minimum.objective, minimum.influence.bread
-        return across_subjects(objective, minimum.point, bread, self._ways)
+        assert self._ways is not None
+        ways = Ways(self._ways, minimum.prepared.spec.maxlags or 0)
+        return across_subjects(objective, minimum.point, bread, ways)
 
     def warnings(self, spec: Specification, covariance: Array) -> Iterator[Note]:
         return _on_joint_tests(spec, max(spec.ways.values()))
+
+
+class AcrossPeriods(AcrossSubjects):
+    """Driscoll and Kraay's: rows may be related within a period, and between nearby periods."""
+
+    name = "hac-groupsum"
+
+    @staticmethod
+    def of(spec: Specification) -> type[AcrossPeriods]:
+        """Return the type that a model's periods make it: one series has a row in each."""
+        return AlongSeries if spec.n_independent == spec.nobs else AcrossPeriods
+
+    def why_not(self, spec: Specification) -> str | None:
+        return None
+
+    def suits(self, spec: Specification) -> bool:
+        return False
+
+    def df(self, spec: Specification) -> float:
+        # This is close to the critical values that Kiefer and Vogelsang found for these weights.
+        periods = spec.n_independent
+        return min(periods - 1, -(-periods // (1 + (spec.maxlags or 0))))
+
+    def remarks(self, spec: Specification) -> Iterator[str]:
+        if spec.n_independent < _ENOUGH_CLUSTERS:
+            yield f"With only {spec.n_independent} periods, standard errors may be too small."
+
+
+class AlongSeries(AcrossPeriods):
+    """Newey and West's: the same for one series."""
+
+    name = "HAC"
 
 
 def _below_one_way(prepared: Prepared, both: Array, alone: list[Array]) -> Iterator[Note]:
@@ -308,6 +342,15 @@ class Information(CovarianceType):
 
 
 COV_TYPES = {
-    one.name: one
-    for one in (Clustered(), Jackknife(), AsInR(), Asymptotic(), Bootstrap(), Information())
+    kind.name: kind()
+    for kind in (
+        Clustered,
+        Jackknife,
+        AsInR,
+        Asymptotic,
+        Bootstrap,
+        Information,
+        AlongSeries,
+        AcrossPeriods,
+    )
 }

@@ -49,7 +49,7 @@ class Coefficients:
 
     def curves(self, q: Array) -> pd.DataFrame:
         """Return the coefficients, with a row for each quantile."""
-        return pd.DataFrame(self.values(self.level.basis(q)), pd.Index(q, name="q"), self.names)
+        return pd.DataFrame(self.values(self.level.basis.at(q)), pd.Index(q, name="q"), self.names)
 
     def gradients(self, b: Array) -> Array:
         """Return the derivatives of `values`, by covariate, row of `b` and free cell."""
@@ -66,7 +66,7 @@ class Coefficients:
 
     def at_quantiles(self, q: Array, alpha: float, simultaneous: bool = False) -> pd.DataFrame:
         """Return `table` at some quantiles, with a column that holds them."""
-        table = self.table(self.level.basis(q), check_fraction("alpha", alpha), simultaneous)
+        table = self.table(self.level.basis.at(q), check_fraction("alpha", alpha), simultaneous)
         table.insert(1, "q", np.resize(q, len(table)))
         return table
 

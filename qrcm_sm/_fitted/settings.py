@@ -13,7 +13,7 @@ import numpy as np
 from .._correction.by_simulation import SerialSimulation, Simulation
 from .._correction.choices import CORRECTIONS, serial_corrections
 from .._correction.correction import Correction
-from .._fit.cov_types import COV_TYPES, AcrossSubjects, CovarianceType
+from .._fit.cov_types import COV_TYPES, AcrossPeriods, AcrossSubjects, CovarianceType
 from .._fit.minimum import METHODS, Newton, Search
 from .._fit.option import Option, instead
 from .._fit.record import Fit
@@ -97,7 +97,8 @@ def read_settings(
         covariance = _chosen("cov_type", cov_type, COV_TYPES, spec)
         correction = _correction(bias_correction, serial, spec)
     if sample.ways is not None:
-        covariance = AcrossSubjects(sample.ways[:, sample.order])
+        kind = AcrossSubjects if spec.maxlags is None else AcrossPeriods.of(spec)
+        covariance = kind(sample.ways[:, sample.order])
     if correction and correction.dependent_rows:
         others = (one for one in COV_TYPES.values() if not one.independent_rows)
         refuse(covariance.why_not_beside(correction.argument), instead(others, spec))
@@ -129,16 +130,12 @@ def _chosen(keyword: str, name: Any, options: Mapping[str, T], spec: Specificati
 
 def _beside(estimator: Estimator, name: str, spec: Specification) -> CovarianceType:
     check_choice("cov_type", name, tuple(COV_TYPES))
-    if spec.ways:
-        raise InputError(
-            f"{estimator.argument} needs clusters that hold whole groups, and those of cov_kwds "
-            "cut across groups or each other. Give one way of clustering."
-        )
     if name not in estimator.cov_types:
         raise InputError(
             f"{estimator.argument} does not take {COV_TYPES[name].argument}. Use one of "
             f"{listing(estimator.cov_types)}."
         )
+    refuse(spec.why_not_whole_clusters(estimator.argument), "Give one way of clustering.")
     return COV_TYPES[name]
 
 

@@ -7,13 +7,11 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .._data.keys import conform
 from .._language import syntax
 from .._language.expression import Run
-from .._types import Array
 from .factor import Factor
 from .functions import COVARIATE
 from .panel import Panel
@@ -23,17 +21,6 @@ RESPONSE = None
 """Stands for the whole response, such as log(y), among the names of variables."""
 Source = Callable[[str | None, int], Any]
 """Gives a variable, or the response, so many steps back."""
-
-_INVERSES: dict[str | None, Callable[[Array], Array]] = {
-    "I": np.asarray,
-    "log": np.exp,
-    "log1p": np.expm1,
-    "log2": np.exp2,
-    "log10": lambda value: 10**value,
-    "sqrt": np.square,
-    "exp": np.log,
-    **dict.fromkeys(("asinh", "arcsinh"), np.sinh),
-}
 
 
 @dataclass(frozen=True)
@@ -133,39 +120,3 @@ def _spelling(node: ast.expr) -> str:
     while isinstance(node, ast.Call) and syntax.function_name(node) == "I" and node.args:
         node = node.args[0]
     return ast.unparse(node).replace("np.", "").replace("numpy.", "").replace("()", "")
-
-
-def undone(response: Factor, value: Array) -> Array | None:
-    """Return the variable that gives a response some values; None if it cannot be worked out."""
-    node: Any = response.expression.tree
-    while not isinstance(node, ast.Name):
-        inner = [child for child in syntax.children(node) if syntax.variables(child)]
-        if len(inner) != 1:
-            return None
-        if isinstance(node, ast.BinOp):
-            other = node.right if inner[0] is node.left else node.left
-            c = response.expression.evaluate(Run({}, COVARIATE), other)
-            value = _before(type(node.op), value, c, inner[0] is node.left)
-        elif isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
-            name = syntax.function_name(node) or getattr(node.func, "attr", None)
-            if name not in _INVERSES:
-                return None
-            with np.errstate(all="ignore"):
-                value = _INVERSES[name](value)
-        else:
-            return None
-        node = inner[0]
-    return value
-
-
-def _before(operator: type, value: Array, c: Any, on_left: bool) -> Array:
-    """Undo some arithmetic with a number. What cannot be undone becomes NaN."""
-    if operator is ast.Add:
-        return value - c
-    if operator is ast.Mult:
-        return value / c
-    if operator is ast.Sub:
-        return value + c if on_left else c - value
-    if operator is ast.Div:
-        return value * c if on_left else c / value
-    return value * np.nan

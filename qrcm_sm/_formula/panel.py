@@ -35,7 +35,8 @@ class Panel:
     def known(self, timed: bool) -> tuple[Mask, list[pd.Series]]:
         """Return the rows that have a subject, and a time if `timed`; then those columns."""
         if self.groups is None:
-            cure = "Add the column of groups to exog" if self.new else "Pass groups="
+            cure = "Pass groups=; a lag in one series needs only time="
+            cure = "Add the column of groups to exog" if self.new else cure
             raise InputError(f"it works by subject, and the rows have none. {cure}.")
         if timed and self.time is None:
             raise InputError(
@@ -122,18 +123,27 @@ class Lag(_BySubject):
     """The value `k` steps of time back. New rows may take it from a row that was fitted."""
 
     step = history = None
+    one_series = False
+
+    def _known(self, panel: Panel, timed: bool) -> tuple[Mask, list[pd.Series]]:
+        """Return `Panel.known`. With times and no groups, all the rows are one subject's."""
+        if self.one_series:
+            same = pd.Series(0, None if panel.time is None else panel.time.index)
+            panel = Panel(same, panel.time, panel.new)
+        return panel.known(timed)
 
     def memorize_chunk(self, panel: Panel, x: Any, k: int = 1) -> None:
         if panel.time is None:
             return
-        present, (groups, time) = panel.known(timed=True)
+        self.one_series = panel.groups is None
+        present, (groups, time) = self._known(panel, timed=True)
         refuse(unclear_gaps(time, times := _times(time)))
         self.step = time.iloc[_one_step(factorize(groups)[0], times)]
         self.history = [groups, time, plain(_column(x)[present])]
 
     def transform(self, panel: Panel, x: Any, k: int = 1) -> pd.Series:
         k = check_count("k", k, -limits.SEQUENCE_LENGTH)
-        present, keys = panel.known(timed=panel.new or self.step is not None)
+        present, keys = self._known(panel, timed=panel.new or self.step is not None)
         x = _column(x)
         values = plain(x[present])
         if self.step is None and panel.new:
@@ -154,7 +164,7 @@ class Lag(_BySubject):
 
     def steps(self, panel: Panel) -> Array:
         """Return each row's time in steps; without times, its place among its subject's rows."""
-        present, keys = panel.known(timed=self.step is not None)
+        present, keys = self._known(panel, timed=self.step is not None)
         found = np.full(len(present), np.nan)
         if self.step is None:
             found[present] = keys[0].groupby(factorize(keys[0])[0]).cumcount()
@@ -179,9 +189,10 @@ class Lag(_BySubject):
         own = np.append(0, np.cumsum(order < count))
         if (twice := own[last] - own[first] > 1).any():
             row = order[first[twice.argmax()]]
+            whose = "the series" if self.one_series else f"group {show(groups[row])}"
             raise InputError(
-                f"group {show(groups[row])} has several rows at the time {show(time[row])}, so "
-                "the lag is not defined. Keep one, or give a finer time=."
+                f"{whose} has several rows at the time {show(time[row])}, so the lag is not "
+                "defined. Keep one, give a finer time=, or tell them apart with groups=."
             )
         return np.where(last > first, order[np.minimum(first, len(order) - 1)], -1)
 

@@ -104,6 +104,7 @@ def iqr(
         As in `iqrL`.
     groups : str, list of str or array_like, optional
         Clusters for the covariance, and the subjects of ``lag``, ``diff`` and ``group_mean``.
+        With `time` and no groups, the rows are one series, in which ``lag`` and ``diff`` work.
     subset, missing, time, clusters, drop_cols, eval_env : optional
         As in `iqrL`.
 

@@ -51,6 +51,11 @@ class DidModel(BaseModel[DidResults]):
                 "did does not take cov_kwds, since it pools small cohorts by counting their "
                 "clusters. Give the clusters to did itself, as clusters=."
             )
+        if cov_type in ("HAC", "hac-groupsum"):
+            raise InputError(
+                "did does not take HAC errors, since a treated cell lies in one period. Use the "
+                "default, which allows any dependence over time."
+            )
         return super().fit(cov_type=cov_type or usual_cov_type(self._setup.spec), **options)
 
 

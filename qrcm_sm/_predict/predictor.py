@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
+from .._basis.statistics import quadrature
 from .._fit.covariance.factored import Covariance
 from .._fit.record import Fit
-from .._messages import InputError, check_choice, refuse, show
+from .._formula.scale import Scale
+from .._messages import InputError, check_choice, refuse
 from .._spec.kinds import Penalised
 from .._spec.level import LevelSpec
 from .._spec.sample import row_gaps
@@ -20,20 +22,6 @@ from .._types import Array, Indices
 from .distributions.fitted import Fitted, blocks
 from .distributions.sums import Distribution, distributions
 from .rows.request import NewRows, Request
-
-
-def check_quantiles(q: Any) -> Array:
-    """Return `q` as a vector, refusing anything outside (0, 1)."""
-    try:
-        values = np.atleast_1d(np.asarray(q, float))
-    except (ValueError, TypeError):
-        values = np.empty(0)
-    if values.ndim != 1 or not values.size:
-        raise InputError(f"q must be a number or a list of numbers between 0 and 1, not {show(q)}.")
-    for value in values[~((values > 0) & (values < 1))]:
-        cure = f" For that percentile, write {value / 100:g}." if 1 < value < 100 else ""
-        raise InputError(f"q={value:g} is not strictly between 0 and 1.{cure}")
-    return values
 
 
 def request_for(spec: Specification, which: Any, y: Any = None, effect: Any = None) -> Request:
@@ -49,6 +37,16 @@ def request_for(spec: Specification, which: Any, y: Any = None, effect: Any = No
     level = spec.level(max(levels), effect)
     groups = {"subject": "fitted", "forecast": "any"}.get(which)
     return Request(levels, groups, y, effect=level.slope, slopes=not which.startswith("level"))
+
+
+def on_scale(request: Request, scale: Any, spec: Specification, fit: Fit) -> Request:
+    """Return a request with the user's ``scale``."""
+    found = Scale.of(scale, spec.response, fit.unit)
+    if found and 1 not in request.levels:
+        raise InputError(
+            "Level 2 describes the effects, which have no other scale. Leave out scale."
+        )
+    return replace(request, scale=found)
 
 
 EffectErrors = Callable[[NewRows, Indices], tuple[Array, Array]]
@@ -85,7 +83,7 @@ class Predictor:
         """Return the quantile functions of a level."""
         return Fitted.of(self.spec, self.fit, level, self.rows.designs[level.number][rows])
 
-    def _parts(self, rows: slice = slice(None)) -> list[Fitted]:
+    def parts(self, rows: slice = slice(None)) -> list[Fitted]:
         """Return the levels that the prediction adds up."""
         numbers, levels = self.request.levels, self.spec.levels
         if len(numbers) == 1:
@@ -109,16 +107,32 @@ class Predictor:
     def _distributions(self, rearrange: bool = False) -> Iterator[tuple[Indices, Distribution]]:
         """Yield the rows, a few at a time, with their distribution less `shift`."""
         for block in blocks(self.rows.count, 256 if self.spec.slopes else 2048):
-            parts, w = self._parts(block), self.rows.w[block]
+            parts, w = self.parts(block), self.rows.w[block]
             for some, found in distributions(parts, w, self.fit.dependence.correlation, rearrange):
                 yield block.start + np.flatnonzero(some), found
 
+    def refuse_heavy_tails(self, q: Array) -> None:
+        """Refuse any of some statistics that the rows' distributions do not have."""
+        factors = np.ones(self.rows.count), *self.rows.w.T
+        for part, factor in zip(self.parts() if q.dtype == object else (), factors, strict=False):
+            part.refuse_heavy_tails(q, self.request.scale, factor)
+
+    def _rules(self, q: Array, rearrange: bool) -> list[list[tuple[Any, float]]]:
+        """Return for each statistic some quantiles and their weights. A level knows its means."""
+        self.refuse_heavy_tails(q)
+        if len(self.request.levels) == 1 and not (rearrange or self.request.scale):
+            return [[(one, 1.0)] for one in q]
+        return [[*zip(*quadrature(one), strict=True)] for one in q]
+
     def quantiles(self, q: Array, rearrange: bool = False) -> Array:
-        """Return a column for each quantile."""
-        values = np.empty((self.rows.count, len(q)))
+        """Return a column for each quantile or mean."""
+        values, shift = np.zeros((self.rows.count, len(q))), self.shift()
+        rules, scale = self._rules(q, rearrange), self.request.scale or np.asarray
         for rows, found in self._distributions(rearrange):
-            values[rows] = np.transpose([found.quantile(one) for one in q])
-        return values + self.shift()[:, None]
+            for column, rule in enumerate(rules):
+                for u, weight in rule:
+                    values[rows, column] += weight * scale(found.quantile(u) + shift[rows])
+        return values
 
     @cached_property
     def joint_cov(self) -> Covariance:
@@ -128,16 +142,27 @@ class Predictor:
     def gradients(
         self, q: Array, rearrange: bool = False
     ) -> Iterator[tuple[Indices, int, Array, Array]]:
-        """Yield rows, a place in `q`, their quantiles less `shift`, and the gradients of those."""
-        size = len(self.fit.params)
+        """Yield rows, a place in `q`, their `quantiles`, and the gradients of those."""
+        rules, shift, scale = self._rules(q, rearrange), self.shift(), self.request.scale
         for rows, found in self._distributions(rearrange):
-            for column, one in enumerate(q):
-                gradient = np.zeros((len(rows), size + len(self.fit.dependence.pairs)))
-                in_a, gradient[:, size:] = found.derivatives(one, values := found.quantile(one))
-                for part, slopes in zip(found.parts, in_a, strict=True):
-                    x = self.rows.designs[part.level.number][rows]
-                    gradient[:, self.spec.param_slice(part.level)] = part.level.gradient(x, slopes)
-                yield rows, column, values, gradient
+            for column, rule in enumerate(rules):
+                total, gradient = np.zeros((2, 1))
+                for u, weight in rule:
+                    values = found.quantile(u)
+                    own, values = self._gradient(rows, found, u, values), values + shift[rows]
+                    if scale:
+                        own, values = own * scale.slope(values)[:, None], scale(values)
+                    total, gradient = total + weight * values, gradient + weight * own
+                yield rows, column, total, gradient
+
+    def _gradient(self, rows: Indices, found: Distribution, u: float, values: Array) -> Array:
+        size = len(self.fit.params)
+        gradient = np.zeros((len(rows), size + len(self.fit.dependence.pairs)))
+        in_a, gradient[:, size:] = found.derivatives(u, values)
+        for part, slopes in zip(found.parts, in_a, strict=True):
+            x = self.rows.designs[part.level.number][rows]
+            gradient[:, self.spec.param_slice(part.level)] = part.level.gradient(x, slopes)
+        return gradient
 
     def with_errors(
         self,
@@ -154,7 +179,7 @@ class Predictor:
                 gradient[:, : len(self.fit.params)] -= jacobian
             values[rows, column] = found
             errors[rows, column] = np.hypot(self.joint_cov.through(gradient).errors(), own)
-        return values + self.shift()[:, None], errors
+        return values, errors
 
     def cdf_and_pdf(self, y: Array) -> Array:
         """Return two columns: the distribution function and the density at `y`."""
@@ -172,7 +197,7 @@ class Predictor:
         order = np.argsort(codes, kind="stable") if times is None else np.lexsort((times, codes))
         starts = np.append(np.flatnonzero(np.diff(codes[order], prepend=-1)), len(codes))
         gaps = row_gaps(np.arange(float(len(codes))) if times is None else times[order], starts)
-        parts = self._parts()
+        parts = self.parts()
         first = parts.pop(0) if 1 in self.request.levels else None
         noises, subjects = dependence.structure.noises if first else 0, codes.max() + 1
         split = noises * len(codes)

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._basis.statistics import in_words, place_among
 from .._fit.covariance.factored import Covariance
 from .._fitted.analysis import Analysis
 from .._fitted.coefficients import inference_table
+from .._formula.scale import Scale
 from .._keywords import spelling_hints
-from .._messages import InputError, check_choice, check_fraction, listing
-from .._types import Array
+from .._messages import check_choice, check_fraction
+from .._types import Array, Statistics
 from .summary import correction_facts, covariance_facts, estimates_table
 from .tables import Report, Table, value_label
 
@@ -38,6 +40,28 @@ class Estimates:
     notes: list[str]
     observed: Array | None = None
     """The first label's counterpart in the samples themselves, if it has one."""
+    scale: Scale | None = None
+
+    def combined(self, q: Array, weights: Array) -> Estimates:
+        """Return some sums over the quantiles, given a row of `weights` for each of `q`."""
+        return replace(
+            self, q=q, estimates=self.estimates @ weights.T, cov=self.cov.through(weights)
+        )
+
+    def difference(self, q: Statistics, baseline: Statistics) -> Estimates:
+        """Return those at one of the statistics less those at another."""
+        first, second = np.eye(len(self.q))[[place_among(self.q, one) for one in (q, baseline)]]
+        return self.combined(self.q[:1], (first - second)[None])
+
+    def frame(self, alpha: float, simultaneous: bool = False) -> pd.DataFrame:
+        """Return a row for each estimate, with its test and interval."""
+        count, alpha = len(self.labels), check_fraction("alpha", alpha)
+        cov = replace(self.cov, root=self.cov.root.reshape(count, -1, len(self.cov.signs)))
+        table = inference_table(self.estimates.reshape(count, -1), cov, alpha, simultaneous)
+        table.loc[table["estimate"].isna(), "std_err"] = np.nan
+        label, group, q = np.indices(self.estimates.shape).reshape(3, -1)
+        keys = pd.DataFrame({"covariate": np.array(self.labels, object)[label], "q": self.q[q]})
+        return pd.concat([keys, self.groups.iloc[group].reset_index(drop=True), table], axis=1)
 
 
 @dataclass(frozen=True)
@@ -103,17 +127,22 @@ class MarginalEffects:
             The columns of ``coef_table``, with those of ``by`` and any horizon after q. One that
             has the name of another column starts with ``by_``.
         """
-        return _frame(self._margins, alpha, simultaneous)
+        return self._margins.frame(alpha, simultaneous)
 
     def contrast(
-        self, q: float, baseline: float, *, alpha: float = 0.05, simultaneous: bool = False
+        self,
+        q: Statistics,
+        baseline: Statistics,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """Return the estimates at one quantile less those at another, such as the 90-10 gap.
 
         Parameters
         ----------
-        q, baseline : float
-            Two of the quantiles that were asked for.
+        q, baseline : float, str or pandas.Interval
+            Two of the quantiles or means that were asked for.
         alpha, simultaneous
             As in `summary_frame`.
 
@@ -122,20 +151,9 @@ class MarginalEffects:
         DataFrame
             With their tests, indexed by covariate or part, and by the columns of ``by``.
         """
-        found, weights = self._margins, np.zeros((1, len(self._margins.q)))
-        for sign, value in ((1, q), (-1, baseline)):
-            if np.ndim(value) or not (same := np.isclose(found.q, value, 0, 1e-9)).any():
-                raise InputError(
-                    f"These results are at q={listing(found.q)}. To contrast two others, ask for "
-                    "them as q."
-                )
-            weights[0, same.argmax()] += sign
-        cov = replace(found.cov, root=weights @ found.cov.root)
-        found = replace(found, q=found.q[:1], estimates=found.estimates @ weights.T, cov=cov)
-        frame = _frame(found, alpha, simultaneous).drop(columns="q")
-        return frame.rename(columns={"covariate": self._label}).set_index(
-            [self._label, *found.groups]
-        )
+        frame = self._margins.difference(q, baseline).frame(alpha, simultaneous).drop(columns="q")
+        keys = [self._label, *self._margins.groups]
+        return frame.rename(columns={"covariate": self._label}).set_index(keys)
 
     def summary(self, alpha: float = 0.05, *, simultaneous: bool = False) -> Summary:
         """Report the estimates, in a table for each quantile or each part, with any notes.
@@ -163,7 +181,7 @@ class MarginalEffects:
             for name in self._margins.groups:
                 values = zip(labels, rows[name], strict=True)
                 labels = [f"{label}, {name}={value_label(value)}" for label, value in values]
-            yield Section(f"Effect on the {q:g} quantile", labels, rows)
+            yield Section(f"Effect on the {in_words(q)}", labels, rows)
 
     def _closing(self, frame: pd.DataFrame, alpha: float, simultaneous: bool) -> list[str]:
         return [self._if_simultaneous] if simultaneous else []
@@ -183,7 +201,8 @@ class MarginalEffects:
         against : str, optional
             "q", "horizon" or a column of ``by``; by default the horizon if there are several, or
             else whichever has most values. Each value of the others gets a line. With one quantile
-            and no groups, the effects share one panel.
+            and no groups, the effects share one panel. The results of ``att`` go against their
+            ``by``, and those of ``sensitivity`` against "model", with a panel for each quantile.
         alpha : float or None
             One less the confidence level. None draws no band.
         simultaneous : bool
@@ -196,21 +215,13 @@ class MarginalEffects:
         Figure
             The figure drawn on.
         """
+        frame = self.summary_frame(0.05 if alpha is None else alpha, simultaneous=simultaneous)
+        return self._figure(frame, against, alpha is not None, ax)
+
+    def _figure(self, frame: pd.DataFrame, against: str | None, bands: bool, ax: Any) -> Figure:
         from .plot_estimates import plot_estimates
 
-        frame = self.summary_frame(0.05 if alpha is None else alpha, simultaneous=simultaneous)
         keys = [*self._margins.groups, "q"]
         against = keys[0] if against == "by" and len(keys) > 1 else against
         check_choice("against", against, (None, *keys))
-        return plot_estimates(frame, keys, against, self._heading.response, alpha is not None, ax)
-
-
-def _frame(found: Estimates, alpha: float, simultaneous: bool) -> pd.DataFrame:
-    count = len(found.labels)
-    cov = replace(found.cov, root=found.cov.root.reshape(count, -1, len(found.cov.signs)))
-    estimates, alpha = found.estimates.reshape(count, -1), check_fraction("alpha", alpha)
-    table = inference_table(estimates, cov, alpha, simultaneous)
-    table.loc[table["estimate"].isna(), "std_err"] = np.nan
-    label, group, q = np.indices(found.estimates.shape).reshape(3, -1)
-    keys = pd.DataFrame({"covariate": np.array(found.labels, object)[label], "q": found.q[q]})
-    return pd.concat([keys, found.groups.iloc[group].reset_index(drop=True), table], axis=1)
+        return plot_estimates(frame, keys, against, self._heading.response, bands, ax)

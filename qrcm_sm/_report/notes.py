@@ -54,7 +54,7 @@ def _on_the_model(analysis: Analysis) -> Iterator[str]:
             f"Within a subject, {listing(between)} changes only along with other covariates, so "
             "in spite of within=True their coefficients rest on differences between subjects."
         )
-    if spec.why_not_forwards("It"):
+    if spec.why_not_forwards("It") and not spec.kind.no_bias:
         yield f"Made from the response, outside the theory: {listing(spec.dynamic)}."
     if len(names := spec.roles.get("groups", ())) > 1 and not (spec.n_clusters or spec.ways):
         sizes = getattr(spec.group_labels, "levshape", [0])
@@ -155,7 +155,13 @@ def _on_bias(analysis: Analysis) -> Iterator[str]:
     if screens.dropout:
         yield dropout_note(spec, fit, screens.dropout)
     correlated = screens.serial is not None and not fit.dependence.serial
-    if correlated:
+    if correlated and not spec.panel:
+        if spec.maxlags is None:
+            yield (
+                f"The series shows serial correlation (z = {screens.serial:.1f}), which these "
+                'standard errors ignore, so they may be far too small. Use fit(cov_type="HAC").'
+            )
+    elif correlated:
         found, cov_type = (
             f"The rows show serial correlation (z = {screens.serial:.1f})",
             COV_TYPES[fit.cov_type],

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from .._basis.statistics import check_quantiles
 from .._fitted.analysis import Analysis
 from .._fitted.selection import in_order_named, shown_rows
 from .._messages import InputError
-from .._predict.predictor import check_quantiles
 from .._spec.level import LevelSpec
 from .._types import Quantiles
 from .along_term import Along, categorical_terms

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from .._basis.statistics import in_words, label
 from .axes import MAIN, NEUTRAL, add_legend, line_style, literal, mark_zero, panels
 from .tables import value_label
 
@@ -28,6 +29,7 @@ def plot_estimates(
     if against is None and counts.max() == 1:
         return _side_by_side(frame, response, bands, ax)
     against = against or ("horizon" if counts.get("horizon", 0) > 1 else counts.idxmax())
+    frame = with_q_as_text(frame)
     others = [key for key in keys if key != against and counts[key] > 1]
     effects = frame.groupby("covariate", sort=False)
     figure, axes = panels(ax, effects.ngroups, (3.2, 2.6))
@@ -36,13 +38,11 @@ def plot_estimates(
     for one, (name, rows) in zip(axes, effects, strict=True):
         lines = list(rows.groupby(others, sort=False, observed=True)) if others else [((), rows)]
         for place, (values, line) in enumerate(lines):
-            label = ", ".join(
-                f"{k} = {value_label(v)}" for k, v in zip(others, values, strict=True)
-            )
+            text = ", ".join(f"{k} = {value_label(v)}" for k, v in zip(others, values, strict=True))
             style, dodge = line_style(place, len(lines)), 0.6 * ((place + 0.5) / len(lines) - 0.5)
-            legend[literal(label)] = _line(one, line, frame[against], style, dodge, bands)
+            legend[literal(text)] = draw_line(one, line, frame[against], style, dodge, bands)
         mark_zero(one)
-        quantile = "quantile" if counts["q"] > 1 else f"{frame['q'].iloc[0]:g} quantile"
+        quantile = "quantile" if counts["q"] > 1 else in_words(frame["q"].iloc[0])
         one.set_xlabel(literal(names.get(against, against)))
         one.set_ylabel(f"Effect on the {quantile}")
         one.set_title(literal(name), fontsize="medium")
@@ -51,7 +51,13 @@ def plot_estimates(
     return figure
 
 
-def _line(
+def with_q_as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a frame whose statistics, if several and not all quantiles, are their labels."""
+    mixed = frame["q"].dtype.kind != "f" and frame["q"].nunique() > 1
+    return frame.assign(q=[*map(label, frame["q"])]) if mixed else frame
+
+
+def draw_line(
     ax: Axes, rows: pd.DataFrame, every: pd.Series, style: dict[str, Any], dodge: float, bands: bool
 ) -> Any:
     """Draw a curve over numbers or dates, and points with whiskers over categories."""
@@ -60,7 +66,7 @@ def _line(
         finite, long = every[np.isfinite(every)], np.isinf(rows[every.name])
         reach, own = 0.2 * np.ptp(finite), rows[long]
         place = finite.max() + reach * (1 + dodge / 2)
-        line = _line(ax, rows[~long], finite, style, dodge, bands)
+        line = draw_line(ax, rows[~long], finite, style, dodge, bands)
         ax.plot([place] * len(own), own["estimate"], "o", ms=4.5, color=style["color"])
         if bands:
             ax.vlines([place] * len(own), own["lower"], own["upper"], color=style["color"], lw=1.4)
@@ -103,5 +109,5 @@ def _side_by_side(frame: pd.DataFrame, response: str, bands: bool, ax: Any) -> F
     one.axvline(0, color=NEUTRAL, lw=0.8, ls=":")
     one.set_yticks(places, names)
     one.set_ylim(len(frame) - 0.5, -0.5)
-    one.set_xlabel(literal(f"Effect on the {frame['q'].iloc[0]:g} quantile of {response}", 50))
+    one.set_xlabel(literal(f"Effect on the {in_words(frame['q'].iloc[0])} of {response}", 50))
     return figure

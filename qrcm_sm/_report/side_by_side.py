@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._basis.statistics import in_words, label
 from .._fit.covariance.factored import critical_value
 from .._fit.hooks import hooks_of
 from .._fitted.analysis import Analysis
@@ -25,19 +27,20 @@ from .summary import correction_name
 from .tables import Report
 
 STARS = (0.1, 0.05, 0.01)
-_ERRORS = {"cluster": "clustered", "iqrL": "as in R's iqrL"}
+_ERRORS = {"cluster": "clustered", "iqrL": "as in R's iqrL", "hac-groupsum": "Driscoll-Kraay"}
 
 
 @dataclass(frozen=True)
 class SideBySide:
     """Some fits by name, and what to show of them."""
 
-    fits: Mapping[str, Analysis]
+    fits: Mapping[str, Any]
     level: int
     q: Array
     contrast: Array | None
     keep: Any
     drop: Any
+    _subject = "coefficient"
 
     @property
     def _shown(self) -> list[Mask]:
@@ -46,39 +49,46 @@ class SideBySide:
 
     @property
     def _contrast_name(self) -> str:
-        return "" if self.contrast is None else "{:g}-{:g}".format(*self.contrast)
+        return "" if self.contrast is None else "-".join(map(label, self.contrast))
 
-    def frame(self) -> pd.DataFrame:
-        """Return the estimates by fit, covariate and quantile."""
-        frames = []
-        for (name, one), shown in zip(self.fits.items(), self._shown, strict=True):
-            if not shown.any():
+    def _estimates(self, place: int, one: Any) -> tuple[pd.DataFrame | None, float]:
+        """Return a fit's rows, by covariate and then by column, and their degrees of freedom."""
+        if not (shown := self._shown[place]).any():
+            return None, one.fit.cov.df
+        part = one.coefficients(level := one.spec.level(self.level), shown)
+        b = level.basis.at(self.q)
+        if self.contrast is not None:
+            b = np.vstack([b, [1, -1] @ level.basis.at(self.contrast)])
+        return part.table(b, 0.05).assign(covariate=np.repeat(part.labels, len(b))), part.cov.df
+
+    @cached_property
+    def numbers(self) -> tuple[pd.DataFrame, dict[str, float]]:
+        """The estimates by fit, covariate and quantile, and each fit's degrees of freedom."""
+        frames, df = [], {}
+        q = self.q if self.contrast is None else np.append(self.q, np.nan)
+        for place, (name, one) in enumerate(self.fits.items()):
+            found, df[name] = self._estimates(place, one)
+            if found is None:
                 continue
-            part = one.coefficients(level := one.spec.level(self.level), shown)
-            b, q = level.basis(self.q), self.q
-            if self.contrast is not None:
-                b, q = np.vstack([b, [1, -1] @ level.basis(self.contrast)]), np.append(q, np.nan)
-            found = part.table(b, 0.05).assign(covariate=np.repeat(part.labels, len(q)))
             found.insert(1, "q", np.resize(q, len(found)))
             if self.contrast is not None:
                 found.insert(2, "contrast", found["q"].isna().map({True: self._contrast_name}))
             frames.append(found.assign(model=name)[["model", *found]])
-        return pd.concat(frames, ignore_index=True)
+        return pd.concat(frames, ignore_index=True), df
 
     def table(
         self, labels: Mapping[Any, Any], stars: bool, digits: int, title: str
     ) -> GroupedColumns:
         """Return the table itself."""
-        heads = [f"{q:g}" for q in self.q] + ([self._contrast_name] if self._contrast_name else [])
-        blank, found = [""] * len(heads), self.frame()
+        heads = [*map(label, self.q)] + ([self._contrast_name] if self._contrast_name else [])
+        blank, found = [""] * len(heads), self.numbers[0]
 
         def spread(cells: Any) -> list[str]:
             return [text for cell in cells for text in (cell, *blank[1:])]
 
         rows = [["", *spread(self.fits)], ["Quantile", *heads * len(self.fits)]]
         facts = self._facts(labels)
-        _refuse_unknown(labels, self.fits)
-        for names, label in self._covariates(labels):
+        for names, stub in self._covariates(labels):
             for mark in ("", ", less beta(0.5)"):
                 if (own := found[found["covariate"].isin([name + mark for name in names])]).empty:
                     continue
@@ -88,7 +98,7 @@ class SideBySide:
                     for fit in self.fits
                 ]
                 estimates, errors = zip(*(pair for fit in pairs for pair in fit), strict=True)
-                rows += [[label + mark, *estimates], ["", *errors]]
+                rows += [[stub + mark, *estimates], ["", *errors]]
         rows += [[name, *spread(cells)] for name, cells in facts.items()]
         return GroupedColumns(title, rows, len(heads), len(facts))
 
@@ -114,18 +124,19 @@ class SideBySide:
             for factor, category in design.left_out().items():
                 if shown[design.columns_with([factor])].any():
                     references.setdefault(factor.label, {})[str(category)] = None
-        for label, own in references.items():
+        for name, own in references.items():
             if len(own) > 1:
                 yield (
-                    f"The fits measure {label!r} from different references, {listing(own)}, so a "
+                    f"The fits measure {name!r} from different references, {listing(own)}, so a "
                     "row does not mean the same in each. Choose one, with Treatment() or relevel()."
                 )
-        for label, count in Counter(label for _, label in self._covariates(labels)).items():
+        for name, count in Counter(stub for _, stub in self._covariates(labels)).items():
             if count > 1:
-                yield f"labels gives {count} covariates the name {label!r}. Give each its own."
+                yield f"labels gives {count} covariates the name {name!r}. Give each its own."
 
     def _facts(self, labels: Mapping[Any, Any]) -> dict[str, list[str]]:
         """Return the last rows. One that no fit has anything for is left out."""
+        _refuse_unknown(labels, self.fits)
         pairs = zip(self.fits.values(), self._shown, strict=True)
         each = [list(_facts_of(one, self.level, shown, labels)) for one, shown in pairs]
         places = {name: place for facts in each for place, name, _ in facts if place >= 0}
@@ -137,11 +148,16 @@ class SideBySide:
         """Yield how to read the table, and any warning that a fit came with."""
         legend = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(STARS, 1))
         yield "Standard errors are in brackets." + (f" {legend}." if stars else "")
+        for one in (one for one in self.q if isinstance(one, pd.Interval)):
+            yield f"{label(one)} is the {in_words(one)}."
         if self.contrast is not None:
-            first, second = self.contrast
-            yield f"{self._contrast_name} is the coefficient at {first:g} less that at {second:g}."
+            first, second = map(label, self.contrast)
+            yield f"{self._contrast_name} is the {self._subject} at {first} less that at {second}."
         for name, one in self.fits.items():
-            yield from (f"{name}: {note}" if name else note for note in one.fit.notes)
+            yield from (f"{name}: {note}" if name else note for note in self._notes(one))
+
+    def _notes(self, one: Any) -> Iterable[str]:
+        return one.fit.notes
 
 
 def _label(design: Design, column: int, labels: Mapping[Any, Any]) -> str:
@@ -208,19 +224,17 @@ def _facts_of(
         "Bias correction",
         ", ".join(filter(None, [correction_name(fit), fit.dependence.serial])),
     )
-    grouped = spec.n_independent < spec.nobs or bool(spec.ways)
-    kind = (
-        _ERRORS.get(fit.cov_type, fit.cov_type)
-        if grouped or fit.cov_type != "cluster"
-        else "robust"
+    counts, kind = (
+        spec.ways.values() or [spec.n_independent],
+        _ERRORS.get(fit.cov_type, fit.cov_type),
     )
-    yield 5, "Standard errors", "two-way" if len(spec.ways) > 1 else kind
-    if grouped:
-        yield (
-            6,
-            "Clusters",
-            " x ".join(f"{n:,}" for n in spec.ways.values() or [spec.n_independent]),
-        )
+    if spec.maxlags is not None:
+        yield 5, "Standard errors", f"{kind}, {spec.maxlags} lags"
+    elif spec.n_independent < spec.nobs or spec.ways:
+        yield 5, "Standard errors", "two-way" if len(spec.ways) > 1 else kind
+        yield 6, "Clusters", " x ".join(f"{n:,}" for n in counts)
+    else:
+        yield 5, "Standard errors", "robust" if fit.cov_type == "cluster" else kind
     if spec.panel:
         yield 7, "Subjects", f"{spec.n_groups:,}"
     yield 8, "Observations", f"{spec.nobs:,}"
@@ -258,10 +272,7 @@ class RegressionTable(Report):
         super().__init__([parts.table(labels, stars, digits, title)], [])
         self.add_extra_txt(list(parts.notes(stars)))
         # Only numbers are kept, so that a table does not hold on to the fits' rows.
-        self._frame, self._df = (
-            parts.frame(),
-            {name: one.fit.cov.df for name, one in parts.fits.items()},
-        )
+        self._frame, self._df = parts.numbers
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the table's numbers, unrounded.

@@ -7,15 +7,15 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from .._basis.statistics import check_statistics, label
 from .._fit.hooks import hooks_of
 from .._fit.record import Fit
 from .._fitted.analysis import Analysis
 from .._fitted.coefficients import COLUMNS, Coefficients
 from .._fitted.criteria import criteria
 from .._fitted.wald import means_constraints, term_constraints, wald_table
-from .._predict.predictor import check_quantiles
 from .._spec.level import SYMBOL, LevelSpec
-from .._types import Array, Quantiles
+from .._types import Array, Statistics
 from .notes import notes
 from .tables import Report, Table
 
@@ -64,14 +64,18 @@ def model_summary(analysis: Analysis, parts: Sequence[Coefficients], title: str 
 
 
 def quantile_summary(
-    analysis: Analysis, parts: Sequence[Coefficients], q: Quantiles, alpha: float, title: str | None
+    analysis: Analysis,
+    parts: Sequence[Coefficients],
+    q: Statistics,
+    alpha: float,
+    title: str | None,
 ) -> Report:
     """Return the coefficient table at each quantile."""
     tables = [_header(analysis, title)]
     for part in parts:
-        for quantile in check_quantiles(q):
+        for quantile in check_statistics(q):
             found, level = part.at_quantiles(np.array([quantile]), alpha), part.level
-            name = f"Level {level.number}: {FUNCTION[level.number]}({quantile:g})"
+            name = f"Level {level.number}: {FUNCTION[level.number]}({label(quantile)})"
             name += _whose(analysis, level)
             tables.append(estimates_table(name, part.labels, found, alpha, part.cov.use_t))
     return Report(tables + _means(analysis, parts) + _dependence(analysis), notes(analysis))
@@ -115,8 +119,8 @@ def estimates_table(
     """Return estimates with their tests and intervals, and any `more` columns."""
     values = zip(labels, *(found[name] for name in COLUMNS), strict=True)
     rows = [
-        [label, number(value), number(se), *_z_test(z, p, se), number(lo), number(hi)]
-        for label, value, se, z, p, lo, hi in values
+        [name, number(value), number(se), *_z_test(z, p, se), number(lo), number(hi)]
+        for name, value, se, z, p, lo, hi in values
     ]
     kind = "t" if use_t else "z"
     header = [what, "std err", kind, f"P>|{kind}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -165,7 +169,9 @@ def _header(analysis: Analysis, title: str | None) -> Table:
     facts += [(f"{kind}:", str(count)) for kind, count in spec.row_counts.items()]
     if (spec.n_clusters or spec.ways) and spec.panel:
         facts.append(("No. Groups:", str(spec.n_groups)))
-    if spec.ways:
+    if spec.maxlags is not None:
+        facts.append(("No. Periods:", str(spec.n_independent)))
+    elif spec.ways:
         facts.append(("No. Clusters:", ", ".join(f"{n} ({way})" for way, n in spec.ways.items())))
     elif spec.n_independent < spec.nobs:
         facts.append(("No. Clusters:", str(spec.n_independent)))
@@ -190,7 +196,8 @@ def covariance_facts(analysis: Analysis) -> list[tuple[str, str]]:
     fit = analysis.fit
     kind = fit.cov_type + (", two-way" if len(analysis.spec.ways) > 1 else "")
     df = [("Df of t and F:", f"{fit.cov.df:.0f}")] if fit.cov.use_t else []
-    return [("Covariance Type:", kind), *df]
+    lags = [] if analysis.spec.maxlags is None else [("maxlags:", str(analysis.spec.maxlags))]
+    return [("Covariance Type:", kind), *lags, *df]
 
 
 def correction_facts(analysis: Analysis) -> list[tuple[str, str]]:

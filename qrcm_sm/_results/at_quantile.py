@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._basis.statistics import label
 from .._keywords import spelling_hints
 from .._messages import InputError
 from .._report.summary import quantile_summary
 from .._spec.level import LevelSpec
+from .._types import Statistics
 from .parameters import Labelled, Parameters
 
 if TYPE_CHECKING:
@@ -25,16 +27,16 @@ class QuantileResults(Parameters):
 
     Attributes
     ----------
-    q : float
-        The quantile.
+    q : float, "mean" or pandas.Interval
+        The quantile, or the range of a mean.
     model : object
         Only the names that table makers read. ``model.endog_names`` is the column's title.
     """
 
-    def __init__(self, results: Any, q: float, level: LevelSpec) -> None:
+    def __init__(self, results: Any, q: Statistics, level: LevelSpec) -> None:
         self._whole, self._level, self.q = copy.copy(results), level, q
         self._analysis = results._analysis
-        found, b = self._analysis.coefficients(level), level.basis(np.array([q]))
+        found, b = self._analysis.coefficients(level), level.basis.at(np.array([q]))
         gradient, names = found.gradients(b)[:, 0], found.labels
         # As in coef_table, a covariate with no free cell has no error.
         self._excluded = found.excluded
@@ -43,7 +45,7 @@ class QuantileResults(Parameters):
         what = self._spec.response.label + (f", {whose}" if level.number == 2 else "")
         what += "" if self._fit.identified else ", not identified"
         self.model = SimpleNamespace(
-            endog_names=f"{what} (q={q:g})",
+            endog_names=f"{what} (q={label(q)})",
             exog_names=list(names),
             data=SimpleNamespace(param_names=list(names)),
         )
@@ -70,7 +72,7 @@ class QuantileResults(Parameters):
 
     def predict(self, *args: Any, **options: Any) -> Any:
         """Refuse: a prediction may need more than one quantile's coefficients."""
-        raise InputError(f"Predict from the fit itself: res.predict(exog, q={self.q:g}).")
+        raise InputError(f"Predict from the fit itself: res.predict(exog, q={self.q!r}).")
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
         """Report the coefficients, as the fit's ``summary(q, level)`` does."""

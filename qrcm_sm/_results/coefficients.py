@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._basis.statistics import check_statistics
 from .._features.margins.average_effects import average_effects, margins_heading
 from .._features.population.comparisons import DECILES, counterfactual
 from .._features.population.results import PopulationQuantiles, population_heading
@@ -16,9 +17,8 @@ from .._fitted.selection import shown_rows
 from .._fitted.wald import constancy_constraints, wald_table
 from .._keywords import spelling_hints
 from .._messages import InputError, check_fraction
-from .._predict.predictor import check_quantiles
 from .._report.estimates import MarginalEffects
-from .._types import Quantiles
+from .._types import Statistics
 from .at_quantile import QuantileResults
 from .base import BaseResults
 
@@ -30,13 +30,14 @@ class CoefficientFunctions(BaseResults):
     def _coefficients(self, level: int, effect: str | None) -> Coefficients:
         return self._analysis.coefficients(self._spec.level(level, effect))
 
-    def coef(self, q: Quantiles, level: int = 1, *, effect: str | None = None) -> pd.DataFrame:
+    def coef(self, q: Statistics, level: int = 1, *, effect: str | None = None) -> pd.DataFrame:
         """Return the quantile regression coefficients beta(q) or gamma(q).
 
         Parameters
         ----------
-        q : float or array_like
-            Quantiles between 0 and 1.
+        q : float, "mean", pandas.Interval or a list of them
+            Quantiles between 0 and 1. "mean" is the coefficient's mean over all quantiles, which is
+            the number to set beside least squares. ``pd.Interval(0, 0.1)`` is that over a range.
         level : {1, 2}
             1 for beta, 2 for gamma.
         effect : str, optional
@@ -58,17 +59,15 @@ class CoefficientFunctions(BaseResults):
         0.1       0.94   0.13   0.06
         0.9       1.68   0.04   0.04
         """
-        return self._coefficients(level, effect).curves(check_quantiles(q))
+        return self._coefficients(level, effect).curves(check_statistics(q))
 
-    def at(self, q: float, level: int = 1, *, effect: str | None = None) -> QuantileResults:
+    def at(self, q: Statistics, level: int = 1, *, effect: str | None = None) -> QuantileResults:
         """Return the coefficients at one quantile as results, for tests and for table makers.
 
         Parameters
         ----------
-        q : float
-            A quantile between 0 and 1.
-        level, effect
-            As in `coef`.
+        q, level, effect
+            As in `coef`, with one quantile or mean.
 
         Returns
         -------
@@ -86,11 +85,12 @@ class CoefficientFunctions(BaseResults):
         """
         if np.ndim(q):
             raise InputError("at takes one quantile. For several, use [res.at(q) for q in ...].")
-        return QuantileResults(self, float(check_quantiles(q)[0]), self._spec.level(level, effect))
+        (own,) = check_statistics(q).tolist()
+        return QuantileResults(self, own, self._spec.level(level, effect))
 
     def get_margeff(
         self,
-        q: Quantiles = 0.5,
+        q: Statistics = 0.5,
         variables: str | Sequence[str] | None = None,
         *,
         by: Any = None,
@@ -98,6 +98,7 @@ class CoefficientFunctions(BaseResults):
         which: str = "level1",
         effect: str | None = None,
         horizon: float | Sequence[float] | None = None,
+        scale: str | None = None,
     ) -> MarginalEffects:
         """Return the average effect of each variable on a quantile, through all its terms.
 
@@ -106,8 +107,8 @@ class CoefficientFunctions(BaseResults):
 
         Parameters
         ----------
-        q : float or array_like
-            Quantiles between 0 and 1.
+        q : float, str, pandas.Interval or a list of them
+            Quantiles or means, as in `coef`. A population also has "variance" and "gini".
         variables : str or list of str, optional
             Columns of the data; by default all that the formula uses. A term of one column,
             such as ``"log(x)"`` or ``"lag(x)"``, may be named too, and then it changes alone.
@@ -126,6 +127,8 @@ class CoefficientFunctions(BaseResults):
             ``np.inf`` the long run. In a model with a lag of the response, the effect builds up
             through that lag, and without `horizon` only the same period's is reported. A fit that
             may have a unit root has no long run, and asking for it raises an error.
+        scale : {None, "response"}
+            As in `predict`.
 
         Returns
         -------
@@ -140,14 +143,14 @@ class CoefficientFunctions(BaseResults):
         >>> res.get_margeff([0.1, 0.9], "exper").summary_frame().estimate.round(2).tolist()
         [0.09, 0.04]
         """
-        quantiles = pd.unique(check_quantiles(q))
+        statistics = pd.unique(check_statistics(q, population=which == "population"))
         found = average_effects(
-            self._analysis, quantiles, variables, by, exog, which, effect, horizon
+            self._analysis, statistics, variables, by, exog, which, effect, horizon, scale
         )
         return MarginalEffects(found, margins_heading(self._analysis, found, which, effect))
 
     def counterfactual(
-        self, exog: Any, q: Quantiles = DECILES, *, baseline: Any = None
+        self, exog: Any, q: Statistics = DECILES, *, baseline: Any = None, scale: str | None = None
     ) -> PopulationQuantiles:
         """Compare the quantiles of the response over all rows with those under other covariates.
 
@@ -157,10 +160,12 @@ class CoefficientFunctions(BaseResults):
             The changed rows, such as ``data.assign(union=1)``. A changed copy of the fitted table
             stands for the rows that were fitted, with their weights. Other rows take their weights,
             subjects and clusters from the columns that the model named.
-        q : float or array_like
-            The quantiles, between 0 and 1. By default the nine deciles.
+        q : float, str, pandas.Interval or a list of them
+            Quantiles or means, as in `coef`; or "variance" or "gini". By default the nine deciles.
         baseline : DataFrame, optional
             The rows to compare with; by default the fitted ones.
+        scale : {None, "response"}
+            As in `predict`.
 
         Returns
         -------
@@ -193,13 +198,14 @@ class CoefficientFunctions(BaseResults):
         >>> found.summary_frame().query("part == 'difference'").estimate.round(2).tolist()
         [-0.05, -0.04]
         """
-        found = counterfactual(self._analysis, exog, pd.unique(check_quantiles(q)), baseline)
+        statistics = pd.unique(check_statistics(q, population=True))
+        found = counterfactual(self._analysis, exog, statistics, baseline, scale)
         heading = population_heading("Counterfactual Quantiles", found, self._analysis)
         return PopulationQuantiles(found, heading)
 
     def coef_table(
         self,
-        q: Quantiles,
+        q: Statistics,
         level: int = 1,
         *,
         alpha: float = 0.05,
@@ -241,9 +247,9 @@ class CoefficientFunctions(BaseResults):
         """
         chosen = self._spec.level(level, effect)
         found = self._analysis.coefficients(chosen, *shown_rows([chosen], keep, drop))
-        return found.at_quantiles(check_quantiles(q), alpha, simultaneous)
+        return found.at_quantiles(check_statistics(q), alpha, simultaneous)
 
-    def coef_cov(self, q: Quantiles, level: int = 1, *, effect: str | None = None) -> pd.DataFrame:
+    def coef_cov(self, q: Statistics, level: int = 1, *, effect: str | None = None) -> pd.DataFrame:
         """Return the covariance of `coef`.
 
         Parameters
@@ -256,8 +262,8 @@ class CoefficientFunctions(BaseResults):
         DataFrame
             Labelled by covariate for one quantile, and by (covariate, q) for several.
         """
-        found, quantiles = self._coefficients(level, effect), check_quantiles(q)
-        gradient = np.vstack(list(found.gradients(found.level.basis(quantiles))))
+        found, quantiles = self._coefficients(level, effect), check_statistics(q)
+        gradient = np.vstack(list(found.gradients(found.level.basis.at(quantiles))))
         labels = pd.Index(found.names)
         if np.ndim(q):
             labels = pd.MultiIndex.from_product([labels, quantiles], names=["covariate", "q"])
@@ -265,8 +271,8 @@ class CoefficientFunctions(BaseResults):
 
     def contrast(
         self,
-        q: float,
-        baseline: float,
+        q: Statistics,
+        baseline: Statistics,
         level: int = 1,
         *,
         alpha: float = 0.05,
@@ -276,8 +282,8 @@ class CoefficientFunctions(BaseResults):
 
         Parameters
         ----------
-        q, baseline : float
-            ``contrast(0.9, 0.1)`` is beta(0.9) - beta(0.1).
+        q, baseline : float, "mean" or pandas.Interval
+            ``contrast(0.9, 0.1)`` is beta(0.9) - beta(0.1). Either may be a mean, as in `coef`.
         level, alpha, effect
             As in `coef_table`.
 
@@ -301,7 +307,7 @@ class CoefficientFunctions(BaseResults):
         if np.ndim(q) or np.ndim(baseline):
             raise InputError("contrast takes two single quantiles, as in contrast(0.9, 0.1).")
         found = self._coefficients(level, effect)
-        b = found.level.basis(check_quantiles([q, baseline]))
+        b = found.level.basis.at(check_statistics([q, baseline]))
         return found.table(b[:1] - b[1:], check_fraction("alpha", alpha)).set_index("covariate")
 
     def test_constant(self, level: int = 1, *, effect: str | None = None) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._basis.statistics import check_quantiles
 from .._data.columns import Columns, row_subset
 from .._features.checks.baseline import free_ranks, simulator_of
 from .._features.checks.check import Replicated, compare_with_replicates
@@ -20,7 +21,6 @@ from .._fit.replicates import check_jobs, draw_seed, generator
 from .._keywords import spelling_hints
 from .._messages import InputError, check_count, refuse
 from .._predict.distributions.fitted import Fitted
-from .._predict.predictor import check_quantiles
 from .._report.estimates import MarginalEffects
 from .._types import Mask, Quantiles, Seed
 from .base import BaseResults

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 
+from .._basis.statistics import check_statistics
 from .._features.did import att, policy_summary
 from .._keywords import spelling_hints
 from .._messages import InputError
-from .._predict.predictor import check_quantiles
 from .._report.estimates import MarginalEffects
-from .._types import Quantiles
+from .._types import Statistics
 from .results import PanelQRCMResults
 
 if TYPE_CHECKING:
@@ -29,14 +29,14 @@ class DidResults(PanelQRCMResults):
     """
 
     def att(
-        self, q: Quantiles = _QUANTILES, by: str | None = None, which: str = "subject"
+        self, q: Statistics = _QUANTILES, by: str | None = None, which: str = "subject"
     ) -> MarginalEffects:
         """Return the policy's effect on the treated rows.
 
         Parameters
         ----------
-        q : float or array_like
-            The quantiles, between 0 and 1.
+        q : float, str, pandas.Interval or a list of them
+            Quantiles or means, as in `coef`. A population also has "variance" and "gini".
         by : {None, "event", "cohort", "period"}
             Give an effect for each number of periods since adoption, for each date of adoption, or
             for each period. "event" also gives the leads, which are the periods before adoption.
@@ -58,7 +58,8 @@ class DidResults(PanelQRCMResults):
         >>> res.att(0.5, by="event").summary_frame().event.tolist()
         [-7, -6, -5, -4, -3, -2, -1, 0, 1, 2, 3, 4, 5, 6]
         """
-        return att(self._analysis, pd.unique(check_quantiles(q)), by, which)
+        statistics = check_statistics(q, population=which == "population")
+        return att(self._analysis, pd.unique(statistics), by, which)
 
     def test_pretrends(self) -> pd.DataFrame:
         """Test that the cohorts moved alike before they adopted the policy.
@@ -79,7 +80,7 @@ class DidResults(PanelQRCMResults):
 
     def summary(
         self,
-        q: Quantiles | None = None,
+        q: Statistics = None,
         level: int | None = None,
         *,
         alpha: float = 0.05,
@@ -94,7 +95,7 @@ class DidResults(PanelQRCMResults):
         With `level`, `keep` or `drop`, the report is the usual one of the coefficients.
         """
         if all(one is None for one in (level, effect, keep, drop)):
-            quantiles = pd.unique(check_quantiles(_QUANTILES if q is None else q))
+            quantiles = pd.unique(check_statistics(_QUANTILES if q is None else q))
             return policy_summary(self._analysis, quantiles, alpha, title)
         return super().summary(
             q, level, alpha=alpha, title=title, effect=effect, keep=keep, drop=drop

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from .._basis.statistics import check_quantiles
 from .._features.forecast.centiles import Chart
 from .._keywords import spelling_hints
 from .._messages import InputError, check_fraction
-from .._predict.predictor import check_quantiles
 from .._report.along_term import Along, named_term
 from .._types import Quantiles, Seed
 from .diagnostics import Diagnostics

@@ -7,18 +7,23 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from .._basis.statistics import (
+    check_statistics,
+    joint_quadrature,
+)
 from .._features.forecast.ahead import Ahead
 from .._features.forecast.choose import forecaster_for, paths_for
 from .._fit.covariance.factored import critical_value
 from .._fit.replicates import generator
 from .._keywords import spelling_hints
 from .._messages import InputError, check_count, check_fraction
-from .._predict.predictor import Predictor, RowDistributions, check_quantiles, request_for
+from .._predict.predictor import Predictor, RowDistributions, on_scale, request_for
 from .._predict.rows.new_rows import read_rows
 from .._predict.rows.request import Given, Request
-from .._types import Quantiles, Seed
+from .._types import Seed, Statistics
 from .base import BaseResults
 
 
@@ -91,7 +96,7 @@ class Predictions(BaseResults):
     def predict(
         self,
         exog: Any = None,
-        q: Quantiles = 0.5,
+        q: Statistics = 0.5,
         which: str = "level1",
         *,
         rearrange: bool = False,
@@ -100,8 +105,9 @@ class Predictions(BaseResults):
         exog_re: Any = None,
         effect: str | None = None,
         history: Any = None,
+        scale: str | None = None,
     ) -> Any:
-        """Predict quantiles.
+        """Predict quantiles, or means of them.
 
         Parameters
         ----------
@@ -111,8 +117,9 @@ class Predictions(BaseResults):
             its x, because that mean describes the subject. To have the mean computed from these
             rows, give them a new label as their group. The same holds for the means that
             ``within=True`` adds; with those, rows that name no group belong to an average subject.
-        q : float or array_like
-            Quantiles between 0 and 1.
+        q : float, "mean", pandas.Interval or a list of them
+            Quantiles between 0 and 1, or means over them, as in `coef`. The mean over the lowest
+            twentieth, ``pd.Interval(0, 0.05)``, is the expected shortfall.
         which : {"level1", "level2", "subject", "marginal", "forecast"}
             "level1" is x'beta(q), the quantile of y less the subject's effects. "level2" is
             z'gamma(q), that of an effect. "subject" is that of y at a fitted subject's estimated
@@ -133,6 +140,9 @@ class Predictions(BaseResults):
         history : DataFrame, optional
             For "forecast", rows with their responses to use in place of the fitted ones. Their
             subjects may be new. A subject with no rows there gets the marginal.
+        scale : {None, "response"}
+            "response" undoes a ``log``, ``log1p``, ``sqrt`` or ``arcsinh`` that the formula applies
+            to the response, so that a model of ``log(wage)`` answers in dollars.
 
         Returns
         -------
@@ -165,17 +175,21 @@ class Predictions(BaseResults):
         0  1.00  2.14
         1  1.11  2.20
         """
-        quantiles, request = check_quantiles(q), request_for(self._spec, which, effect=effect)
+        statistics, request = check_statistics(q), request_for(self._spec, which, effect=effect)
         given = Given(exog, groups=groups, exog_z=exog_z, exog_re=exog_re)
+        scaled = on_scale(request, scale, self._spec, self._fit)
         if forecaster := self._forecaster(which, given, request, history):
-            return forecaster.rows.by_quantile(forecaster.quantiles(quantiles), q)
-        found = self._predictor(given, request)
-        return found.rows.by_quantile(found.quantiles(quantiles, rearrange), q)
+            Predictor(self._spec, self._fit, forecaster.rows, scaled).refuse_heavy_tails(statistics)
+            nodes, weights = joint_quadrature(statistics)
+            values = (scaled.scale or np.asarray)(forecaster.quantiles(nodes))
+            return forecaster.rows.by_quantile(values @ weights.T, q)
+        found = self._predictor(given, scaled)
+        return found.rows.by_quantile(found.quantiles(statistics, rearrange), q)
 
     def get_prediction(
         self,
         exog: Any = None,
-        q: Quantiles = 0.5,
+        q: Statistics = 0.5,
         which: str = "level1",
         *,
         rearrange: bool = False,
@@ -205,7 +219,7 @@ class Predictions(BaseResults):
            predicted    se  ci_lower  ci_upper
         0       1.92  0.03      1.87      1.97
         """
-        quantiles, request = check_quantiles(q), request_for(self._spec, which, effect=effect)
+        quantiles, request = check_statistics(q), request_for(self._spec, which, effect=effect)
         if which == "forecast":
             raise InputError(
                 "A forecast's quantiles have no standard errors here. For an interval that holds "

@@ -10,15 +10,15 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from .._base_model import load
+from .._basis.statistics import check_quantiles
 from .._features.forecast.fans import fans
 from .._fitted.analysis import Analysis
 from .._fitted.selection import shown_rows
 from .._keywords import spelling_hints
 from .._messages import check_fraction
-from .._predict.predictor import check_quantiles
 from .._report.summary import model_summary, quantile_summary
 from .._storage import state
-from .._types import Quantiles
+from .._types import Quantiles, Statistics
 from .coefficients import CoefficientFunctions
 from .hypotheses import Hypotheses
 from .plots import Plots
@@ -61,7 +61,7 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Plots):
 
     def summary(
         self,
-        q: Quantiles | None = None,
+        q: Statistics = None,
         level: int | None = None,
         *,
         alpha: float = 0.05,
@@ -74,8 +74,8 @@ class QRCMResults(Hypotheses, CoefficientFunctions, Predictions, Plots):
 
         Parameters
         ----------
-        q : float or array_like, optional
-            Quantiles at which to tabulate the coefficients. Without them the report has
+        q : float, "mean", pandas.Interval or a list of them, optional
+            Where to tabulate the coefficients, as in `coef`. Without it the report has
             theta and phi, their standard errors, Wald tests, the loss, AIC and BIC.
         level : {1, 2}, optional
             Report one level only.

@@ -62,6 +62,12 @@ class Piecewise:
         t, c = (u - self.nodes[cell])[:, None] / width, self.poly[cell]
         return (c[:, 1] + t * (2 * c[:, 2] + 3 * t * c[:, 3])) / width
 
+    def integral(self, lo: float, hi: float) -> Array:
+        """Return each function's integral between two points."""
+        widths, powers = np.diff(self.nodes), np.arange(1, 5)
+        start, stop = (np.clip((end - self.nodes[:-1]) / widths, 0, 1)[:, None] for end in (lo, hi))
+        return np.tensordot(widths[:, None] * (stop**powers - start**powers) / powers, self.poly)
+
     def quadrature(self) -> tuple[Array, Array]:
         """Return points and weights for the density 6 u (1 - u).
 

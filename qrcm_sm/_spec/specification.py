@@ -83,6 +83,8 @@ class Specification:
     """Those of `aliased` that went because the free effects have only two rows each."""
     weighted: bool = False
     extension: Extension | None = None
+    maxlags: int | None = None
+    """With HAC errors: the one of `ways` is the periods, and those so far apart may be related."""
 
     @property
     def kind(self) -> type[CrossSection]:
@@ -166,6 +168,17 @@ class Specification:
     def n_independent(self) -> int:
         """The clusters: the units that standard errors take to be independent."""
         return min(self.ways.values(), default=self.n_clusters or self.n_groups)
+
+    def why_not_whole_clusters(self, what: str) -> str | None:
+        """Say why `what`, which needs independent clusters of whole groups, cannot be had."""
+        if self.maxlags is not None:
+            return f"{what} needs independent clusters, so it does not go with HAC errors."
+        if not self.ways:
+            return None
+        return (
+            f"{what} needs clusters that hold whole groups, and those of cov_kwds cut across "
+            "groups or each other."
+        )
 
     @property
     def n_reported(self) -> int:

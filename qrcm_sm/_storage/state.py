@@ -43,7 +43,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
         "panel formula response row_level effect_levels group_labels nobs n_groups dropped "
         "aliased dynamic unordered_time n_clusters time_marks time_span slopes row_counts "
         "limits_unknown two_is_event most_rows median_rows tied_row unclear_gaps within "
-        "chosen_bases ways lags absorbed roles relations unseen_in_pairs weighted extension",
+        "chosen_bases ways lags absorbed roles relations unseen_in_pairs weighted extension "
+        "maxlags",
     ),
     "relation": (Relation, "number weights tolerance absorbed by_subject by_category"),
     "level": (LevelSpec, "number design basis mask anchors slope"),

@@ -12,7 +12,9 @@ from qrcm_sm._features.population.members import why_no_population
 from qrcm_sm._fit.cov_types import COV_TYPES
 from qrcm_sm._fit.minimum import METHODS
 
-OPTIONS = [one for one in COV_TYPES.values() if one.name != "nonrobust"]
+OPTIONS = [
+    one for one in COV_TYPES.values() if one.name not in ("nonrobust", "HAC", "hac-groupsum")
+]
 OPTIONS += [
     *CORRECTIONS.values(),
     *serial_corrections(),

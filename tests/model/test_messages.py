@@ -197,7 +197,7 @@ def test_what_a_user_of_statsmodels_tries():
         qr.table([res, wage_fit("lwage ~ union")]).as_text().split()
     )
     with pytest.raises(qr.InputError, match="has its own summary"):
-        qr.table([qr.decompose(res, res, 0.5)])
+        qr.table([res.get_margeff(0.5)])
 
 
 @pytest.mark.parametrize("panel", [False, True])

@@ -100,7 +100,7 @@ def test_the_gradient_in_the_parameters(kind):
         rows = np.arange(len(DATA))
         return Population(
             analysis, own.request, own.members, rows, np.array(Q), own.numbers
-        ).quantiles()
+        ).statistics()
 
     at = res.params.to_numpy()
     expected = jacobian(lambda params: estimate(params).values, at, 1e-2 * res.bse.to_numpy())
@@ -108,6 +108,7 @@ def test_the_gradient_in_the_parameters(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("coarse_grids")
 @pytest.mark.parametrize("kind", ["iqr", "absorbed", "cv=None"])
 def test_the_errors_are_those_of_leaving_out_each_subject(kind):
     def results(data):

@@ -49,7 +49,7 @@ def treatment_effects(analysis: Analysis, q: Array, by: str | None, which: str) 
     else:
         found = Curves.of(analysis, policy.effects, groups, weights)
         found = leads.curves.followed_by(found) if leads else found
-        found = found.at(analysis.spec.row_level.basis(q))
+        found = found.at(analysis.spec.row_level.basis.at(q))
 
     lone = blocks["weight"].where(alone(blocks), 0).groupby(groups).sum()
     unknown = np.isin(keys, lone.index[lone > blocks["weight"].groupby(groups).sum() / 2])
@@ -120,4 +120,4 @@ def _differences(
     for key in np.unique(groups.dropna()):
         chosen = members.some(groups.to_numpy()[codes] == key)
         population = Population(analysis, request, members, chosen, q, numbers, place)
-        yield population.quantiles() - population.quantiles(without)
+        yield population.statistics() - population.statistics(without)

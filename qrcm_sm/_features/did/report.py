@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..._basis.statistics import is_quantile, stub
 from ..._fitted.analysis import Analysis
 from ..._keywords import spelling_hints
 from ..._report.estimates import Heading, MarginalEffects, fit_facts
@@ -31,22 +32,11 @@ class TreatmentEffects(MarginalEffects):
 
     _title = "Effect of the Policy on the Treated"
 
-    def plot(
-        self,
-        against: str | None = None,
-        *,
-        alpha: float | None = 0.05,
-        simultaneous: bool = False,
-        ax: Any = None,
-    ) -> Figure:
-        """Plot the effects against the column of ``by``, with a line for each quantile.
-
-        The arguments are those of ``MarginalEffects.plot``.
-        """
+    def _figure(self, frame: pd.DataFrame, against: str | None, bands: bool, ax: Any) -> Figure:
         from ..._report.axes import NEUTRAL
 
         against = next(iter(self._margins.groups), None) if against in (None, "by") else against
-        figure = super().plot(against, alpha=alpha, simultaneous=simultaneous, ax=ax)
+        figure = super()._figure(frame, against, bands, ax)
         drawn = figure.axes[0] if ax is None else np.ravel(ax)[0]
         if against in _AXES:
             drawn.set_xlabel(_AXES[against])
@@ -77,10 +67,10 @@ def policy_summary(analysis: Analysis, q: Array, alpha: float, title: str | None
     own += [("Weights:", spec.weights_name)] if spec.weighted else []
     own += [("Anticipation:", str(policy.anticipation))] if policy.anticipation else []
     effects = att(analysis, q, None, "subject")
-    rows, labels = effects.summary_frame(alpha), [f"q = {one:g}" for one in q]
-    if len(q) > 1:
-        rows = pd.concat([rows, effects.contrast(q.max(), q.min(), alpha=alpha)])
-        labels.append(f"spread, {q.max():g} less {q.min():g}")
+    rows, labels = effects.summary_frame(alpha), [*map(stub, q)]
+    if len(plain := [*filter(is_quantile, q)]) > 1:
+        rows = pd.concat([rows, effects.contrast(max(plain), min(plain), alpha=alpha)])
+        labels.append(f"spread, {max(plain):g} less {min(plain):g}")
     leads: Leads = analysis.summaries.of_feature
     tests = [
         [name, *(["-"] * 3 if np.isnan(p) else [f"{statistic:.2f}", str(df), f"{p:.4f}"])]

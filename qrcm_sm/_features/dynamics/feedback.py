@@ -10,7 +10,8 @@ import pandas as pd
 
 from ..._formula.design import Design
 from ..._formula.factor import Factor
-from ..._formula.lags import RESPONSE, Lagged, undone
+from ..._formula.lags import RESPONSE, Lagged
+from ..._formula.scale import undone
 from ..._language.syntax import place
 from ..._messages import InputError, show
 from ..._spec.lags import Lags

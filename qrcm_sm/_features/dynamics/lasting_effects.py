@@ -29,6 +29,8 @@ def with_horizon(spec: Specification, request: Request) -> Request:
     """Return what the rows must have for it, refusing a model that cannot look ahead."""
     if 2 in request.levels:
         raise InputError("horizon follows a subject at its own effect. Leave out which.")
+    if request.scale:
+        raise InputError("horizon does not go with scale='response'. Leave out one of them.")
     if spec.formula is None:
         raise InputError("horizon needs a formula, to tell the lags. Use iqrL or iqr.")
     refuse(spec.why_not_simulated("horizon") if spec.dynamic else None)

@@ -11,9 +11,10 @@ import pandas as pd
 
 from ..._formula.design import Design
 from ..._formula.factor import Factor
-from ..._formula.lags import RESPONSE, Lagged, undone
+from ..._formula.lags import RESPONSE, Lagged
 from ..._formula.panel import First, Lag
 from ..._formula.reading import Reading, on_all_rows
+from ..._formula.scale import undone
 from ..._formula.table import Scope
 from ..._language import syntax
 from ..._messages import InputError, listing, show

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._basis.statistics import check_quantiles
 from ..._data.columns import Columns
 from ..._data.keys import find_labels
 from ..._data.labels import labelled_codes
@@ -17,7 +18,7 @@ from ..._fitted.analysis import Analysis
 from ..._formula.factor import shown_as_it_is
 from ..._messages import InputError, check_choice, listing, refuse, show, suggestion
 from ..._predict.distributions.rank_distribution import rank_distribution
-from ..._predict.predictor import Predictor, check_quantiles, request_for
+from ..._predict.predictor import Predictor, request_for
 from ..._predict.rows.new_rows import as_rows, fitted_rows, new_rows
 from ..._predict.rows.request import NEW_SUBJECT, Given, NewRows
 from ..._predict.rows.subject_means import holding, means_of

@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 
 from ..._fit.covariance.factored import Covariance
 from ..._fit.covariance.influence import cluster_covariance
-from ..._fit.covariance.two_way import sandwiches
+from ..._fit.covariance.two_way import Ways, sandwiches
 from ..._solver.covariates import COLLINEAR
 from ..._spec.setup import Setup
 from ..._storage.state import saved_as
@@ -66,4 +66,5 @@ def _covariance(setup: Setup, terms: Array) -> Array:
     if sample.ways is None:
         return cluster_covariance(layout, layout.sum_by_subject(terms))
     chunks = (terms[chunk.rows] for chunk in layout.short_chunks)
-    return sandwiches(layout, sample.ways[:, sample.order], np.eye(terms.shape[1]), chunks)[0]
+    ways = Ways(sample.ways[:, sample.order], setup.spec.maxlags or 0)
+    return sandwiches(layout, ways, np.eye(terms.shape[1]), chunks)[0]

@@ -59,7 +59,7 @@ class _Model:
     @classmethod
     def of(cls, setup: Setup, cov_type: str) -> _Model:
         mask = setup.spec.as_given(setup.spec.row_level).mask
-        return cls(setup, cov_type, setup.sample.x, mask, mask[setup.spec.endogenous].any(axis=0))
+        return cls(setup, cov_type, setup.sample.x, mask, mask[setup.spec.endogenous].max(axis=0))
 
     def _with(self, columns: Array) -> _Model:
         mask = np.vstack([self.mask, np.tile(self.functions, (columns.shape[1], 1))])

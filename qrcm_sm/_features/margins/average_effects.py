@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..._basis.statistics import joint_quadrature
 from ..._data.columns import Columns
 from ..._data.labels import labelled_codes
 from ..._data.values import is_missing, plain
 from ..._fitted.analysis import Analysis
 from ..._fitted.coefficients import COLUMNS
-from ..._messages import InputError, check_choice, listing, show
-from ..._predict.predictor import Predictor, request_for
+from ..._messages import InputError, check_choice, listing, refuse, show
+from ..._predict.predictor import Predictor, on_scale, request_for
 from ..._predict.rows.new_rows import as_rows, read_rows
 from ..._predict.rows.request import Given, NewRows
 from ..._predict.rows.variables import choose, moments_of, offered, used_frame
@@ -59,38 +60,33 @@ class _Average:
     def effect(self, change: Change) -> tuple[Array, Array]:
         """Return the mean effect by group and quantile, and its gradient."""
         matrix, empty = self._matrix(change.known)
-        linear = len(self.predictor.request.levels) == 1
+        request = self.predictor.request
+        linear = len(request.levels) == 1 and not request.scale
         found, gradient = (self._of_level if linear else self._of_sum)(change, matrix)
-        return found + (matrix @ change.offset + empty)[:, None], gradient
+        return found + empty[:, None], gradient
 
     def _of_level(self, change: Change, matrix: Any) -> tuple[Array, Array]:
         spec, fit, request = self.predictor.spec, self.predictor.fit, self.predictor.request
         level = spec.level(max(request.levels), request.effect)
-        means, b = matrix @ change.move[level.number], level.basis(self.q)
+        means, b = matrix @ change.move[level.number], level.basis.at(self.q)
         if spec.confounds(change.move, absorbed=True):
             b = b - level.basis(np.array([0.5]))
         gradient = np.zeros((len(means), len(b), self._size))
         for column, one in enumerate(b):
             gradient[:, column, spec.param_slice(level)] = level.gradient(means, one[None])
-        found = gradient[:, :, : len(fit.params)] @ fit.params
+        found = gradient[:, :, : len(fit.params)] @ fit.params + (matrix @ change.offset)[:, None]
         # As in coef_table, what the mask excludes has no standard error.
         excluded = means.any() and not level.mask[means.any(axis=0)].any()
         return found, gradient + (np.nan if excluded else 0)
 
     def _at(self, change: Change, step: Array | float) -> Predictor:
-        designs = {k: x + (step * change.move[k].T).T for k, x in change.start.items()}
-        return replace(
-            self.predictor,
-            rows=replace(self.predictor.rows, designs=designs, offset=None, categories=None),
-        )
+        return replace(self.predictor, rows=change.applied(self.predictor.rows, step))
 
     def _curves(self, change: Change, step: float) -> Array:
         """Return each row's parts at some quantiles, less their medians."""
         moved = self._at(change, step)
-        factors = (1.0, *moved.rows.w.T[:, :, None])
-        parts = (
-            w * moved.fitted(lv).at(_BULK) for w, lv in zip(factors, moved.spec.levels, strict=True)
-        )
+        pairs = zip((1.0, *moved.rows.w.T[:, :, None]), moved.parts(), strict=False)
+        parts = (w * level.at(_BULK) for w, level in pairs)
         return np.hstack([part - part[:, [2]] for part in parts])
 
     def _of_sum(self, change: Change, matrix: Any) -> tuple[Array, Array]:
@@ -98,7 +94,9 @@ class _Average:
         if change.spread is not None:
             now, then = (self._curves(change, h * change.spread) for h in (0, _SHORT))
             rate = np.linalg.norm(then - now, axis=1) / _SHORT / np.linalg.norm(now, axis=1)
-            reach = change.spread / np.maximum(rate, _LONG)
+            # On another scale even a shift bends the quantile, so the steps are shorter.
+            least = 1 / _LONG if self.predictor.request.scale else _LONG
+            reach = change.spread / np.maximum(rate, least)
             short, long = ((-share * reach, share * reach) for share in (_SHORT, _LONG))
         low, high = (self._at(change, step).quantiles(self.q) for step in short)
         gradient = np.zeros((matrix.shape[0], len(self.q), self._size))
@@ -119,6 +117,7 @@ def average_effects(
     which: str,
     effect: Any,
     horizon: Any,
+    scale: Any,
 ) -> Estimates:
     """Work out what ``get_margeff`` reports."""
     check_choice("which", which, ("level1", "level2", "marginal", "population"))
@@ -126,10 +125,15 @@ def average_effects(
     if which == "population":
         if horizon is not None or effect is not None:
             raise InputError("which='population' takes neither horizon nor effect. Leave it out.")
-        request = population_request(spec, "which='population'")
+        request = on_scale(
+            population_request(spec, "which='population'"), scale, spec, analysis.fit
+        )
         rows = (population := PopulationEffects.of(analysis, request, exog)).members.rows
     else:
         request = replace(request_for(spec, which, effect=effect), absorbed=False)
+        request = on_scale(request, scale, spec, analysis.fit)
+        if request.scale:
+            refuse(spec.why_not_absorbed("scale='response'"), "Add which='population'.")
         request = request if horizon is None else with_horizon(spec, request)
         rows = read_rows(setup, Given(exog), request)
     frame = used_frame(setup) if exog is None else as_rows(exog, spec.factors)
@@ -156,9 +160,11 @@ def average_effects(
     average = _Average(Predictor(spec, analysis.fit, rows, request), q, codes, weights)
 
     if horizon is not None:
-        asked = Horizons(analysis, rows, q, read_horizons(horizon), codes, weights)
+        nodes, sums = joint_quadrature(q)
+        asked = Horizons(analysis, rows, nodes, read_horizons(horizon), codes, weights)
         wanted = chosen if variables is None else choose(known, variables)
-        return effects_by_horizon(asked, wanted, changes.moments, groups, variables is None)
+        by_node = effects_by_horizon(asked, wanted, changes.moments, groups, variables is None)
+        return by_node.combined(q, sums)
 
     found, whole, flat, partial, fixed, collinear = {}, {}, [], [], [], []
     for variable in chosen if variables is None else choose(known, variables):
@@ -170,15 +176,14 @@ def average_effects(
                 collinear.append(change.label)
                 continue
             absorbed = spec.confounds(change.move, absorbed=True)
-            if population is None:
-                found[change.label + (", less its median" if absorbed else "")] = average.effect(
-                    change
-                )
-            elif absorbed:
+            if absorbed and (population or request.scale):
                 fixed.append(change.label)
                 continue
-            else:
+            if population:
                 whole[change.label] = change
+            else:
+                name = change.label + (", less its median" if absorbed else "")
+                found[name] = average.effect(change)
             partial += [] if change.known.all() else [change.label]
     unknown = list(_unknown(fixed, collinear))
     if unknown and (variables is not None or not (found or whole)):
@@ -202,7 +207,13 @@ def average_effects(
         )
     )
     notes += [*unknown, *(on_population(analysis) if population else ())]
-    return Estimates([*found, *whole], groups, q, estimates, cov, int((codes >= 0).sum()), notes)
+    if request.scale and spec.panel and which == "level1":
+        notes.append(
+            "On the response's own scale an effect depends on the subject's level. These are for a "
+            "subject whose own effect is zero. For all subjects, use which='population'."
+        )
+    count = int((codes >= 0).sum())
+    return Estimates([*found, *whole], groups, q, estimates, cov, count, notes, scale=request.scale)
 
 
 def _unknown(fixed: list[str], collinear: list[str]) -> Iterator[str]:
@@ -267,7 +278,7 @@ def margins_heading(
 ) -> Heading:
     """Describe some effects, so that their report needs the fit no more."""
     spec, fit = analysis.spec, analysis.fit
-    response = spec.response.label
+    response = found.scale.name if found.scale else spec.response.label
     if which == "level1":
         response = spec.kind.level1_describes.format(response=response)
     if which == "population":
@@ -276,4 +287,5 @@ def margins_heading(
         response = f"the slope of {effect}" if spec.effect(effect) else "the subject's effect"
     quantile = f"{which}, {effect}" if effect else which
     facts = fit_facts(analysis, ("Quantile:", quantile), ("Rows averaged:", str(found.rows)))
+    facts += [("In units of:", found.scale.name)] if found.scale else []
     return Heading(response, facts, [*fit.notes, *found.notes])

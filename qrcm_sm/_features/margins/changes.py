@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -47,6 +47,15 @@ class Change:
     """For a slope, that of its variable."""
     start_offset: Array | None = None
     """The offset at `start`, if that is not the rows as they are."""
+
+    def applied(self, rows: NewRows, step: Array | float) -> NewRows:
+        """Return the rows so far along the change. The `step` may differ between them."""
+        offset = rows.offset if self.start_offset is None else self.start_offset
+        return replace(
+            rows,
+            designs={key: x + (step * self.move[key].T).T for key, x in self.start.items()},
+            offset=step * self.offset + (0 if offset is None else offset),
+        )
 
 
 @dataclass(frozen=True)

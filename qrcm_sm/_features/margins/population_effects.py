@@ -12,7 +12,7 @@ import numpy as np
 from ..._fit.covariance.factored import Covariance
 from ..._fitted.analysis import Analysis
 from ..._messages import InputError
-from ..._predict.rows.request import NewRows, Request
+from ..._predict.rows.request import Request
 from ..._types import Array, Indices
 from ..population import Clusters, Linearised, Members, Population, joint_covariance
 from .changes import Change
@@ -37,15 +37,6 @@ class PopulationEffects:
             members = Members.read(analysis, request, exog, members, clusters)
         return cls(analysis, request, members, numbers, clusters)
 
-    def _at(self, change: Change, step: float) -> NewRows:
-        rows = self.members.rows
-        offset = rows.offset if change.start_offset is None else change.start_offset
-        return replace(
-            rows,
-            designs={key: x + step * change.move[key] for key, x in change.start.items()},
-            offset=step * change.offset + (0 if offset is None else offset),
-        )
-
     def _of_group(self, changes: Sequence[Change], chosen: Array, q: Array) -> list[Linearised]:
         found: dict[int, Linearised] = {}
         slopes: dict[bytes, tuple[Population, list[int]]] = {}
@@ -57,14 +48,13 @@ class PopulationEffects:
                 )
             own = Population(self.analysis, self.request, self.members, rows, q, self.numbers)
             if change.spread is None:
-                found[place] = own.quantiles(self._at(change, 1)) - own.quantiles(
-                    self._at(change, 0)
-                )
+                low, high = (own.statistics(change.applied(self.members.rows, h)) for h in (0, 1))
+                found[place] = high - low
             else:
                 # Slopes on the same rows share one pass over them.
                 slopes.setdefault(change.known.tobytes(), (own, []))[1].append(place)
         for own, places in slopes.values():
-            paths = [partial(self._at, changes[place]) for place in places]
+            paths = [partial(changes[place].applied, self.members.rows) for place in places]
             spreads = [changes[place].spread or 1.0 for place in places]
             found |= zip(places, own.slopes(paths, spreads), strict=True)
         return [found[place] for place in range(len(changes))]

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import sub
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from ..._basis.statistics import is_quantile
 from ..._fitted.analysis import Analysis
 from ..._messages import InputError, listing, warn
+from ..._predict.predictor import on_scale
 from ..._predict.rows.estimable import estimable
 from ..._predict.rows.new_rows import new_rows
 from ..._predict.rows.request import Given, Request
@@ -20,6 +24,8 @@ from ..._report.estimates import Estimates
 from ..._solver.arrays import sum_by_code, weighted_quantiles
 from ..._solver.threads import serial_blas
 from ..._types import Array, Indices
+from .by_term import by_term
+from .histogram import measured
 from .influences import Linearised, joint_covariance
 from .members import Clusters, Members, cluster_labels, population_request
 from .pairing import same_subjects
@@ -30,11 +36,11 @@ DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 _OUTSIDE, _BY_CHANCE = 0.02, 6
 
 
-def _quantiles(
+def _whole(
     analysis: Analysis, request: Request, members: Members, q: Array, numbers: Indices, fit: int = 0
-) -> Linearised:
+) -> Population:
     chosen = members.some(np.ones(members.rows.count, bool))
-    return Population(analysis, request, members, chosen, q, numbers, fit).quantiles()
+    return Population(analysis, request, members, chosen, q, numbers, fit)
 
 
 def _gathered(
@@ -46,11 +52,24 @@ def _gathered(
     return Estimates([*parts], pd.DataFrame(index=range(1)), q, values, cov, 0, [])
 
 
-def _sample_quantiles(analysis: Analysis, q: Array) -> Array | None:
-    """Return the weighted quantiles of the fitted responses, unless some are censored."""
+def _observed(analysis: Analysis, request: Request, q: Array) -> Array | None:
+    """Return the statistics of the fitted responses themselves, unless some are censored."""
     if analysis.spec.censored:
         return None
-    return weighted_quantiles(analysis.setup.sample.y, analysis.setup.sample.weights, q)
+    sample, found = analysis.setup.sample, np.empty(len(q))
+    y, plain = request.scale(sample.y) if request.scale else sample.y, [*map(is_quantile, q)]
+    found[plain] = weighted_quantiles(y, sample.weights, q[plain].astype(float))
+    if not all(plain):
+        order = np.argsort(y)
+        ordered = y[order], sample.weights[order] / sample.weights.sum()
+        found[np.logical_not(plain)] = [
+            measured(one, *ordered)[0] for one in q if not is_quantile(one)
+        ]
+    return found
+
+
+def _request(analysis: Analysis, what: str, scale: Any) -> Request:
+    return on_scale(population_request(analysis.spec, what), scale, analysis.spec, analysis.fit)
 
 
 def _outside(analysis: Analysis, base: Members, other: Members) -> str | None:
@@ -76,9 +95,9 @@ def on_population(*fits: Analysis) -> Iterator[str]:
 
 
 @serial_blas()
-def counterfactual(analysis: Analysis, exog: Any, q: Array, baseline: Any) -> Estimates:
+def counterfactual(analysis: Analysis, exog: Any, q: Array, baseline: Any, scale: Any) -> Estimates:
     """Work out what ``counterfactual`` reports."""
-    request, clusters = population_request(analysis.spec, "counterfactual"), Clusters()
+    request, clusters = _request(analysis, "counterfactual", scale), Clusters()
     if exog is None:
         raise InputError("counterfactual needs the changed rows, as in data.assign(union=1).")
     numbers, notes = clusters.of_fit(analysis), list(on_population(analysis))
@@ -104,11 +123,13 @@ def counterfactual(analysis: Analysis, exog: Any, q: Array, baseline: Any) -> Es
         notes.append(
             f"A row with the label of a fitted subject is that subject's, and keeps its {kept}."
         )
-    before, after = (_quantiles(analysis, request, one, q, numbers) for one in both)
+    before, after = (_whole(analysis, request, one, q, numbers).statistics() for one in both)
     parts = {"baseline": before, "counterfactual": after, "difference": after - before}
     found = _gathered(parts, q, [(analysis, numbers)], clusters.count)
-    observed = _sample_quantiles(analysis, q) if baseline is None else None
-    return replace(found, rows=both[1].rows.count, notes=notes, observed=observed)
+    observed = _observed(analysis, request, q) if baseline is None else None
+    return replace(
+        found, rows=both[1].rows.count, notes=notes, observed=observed, scale=request.scale
+    )
 
 
 def _under(a: Analysis, request: Request, b: Analysis, own: Members) -> Members:
@@ -177,15 +198,19 @@ def _on_overlap(a: Analysis, b: Analysis, shared: int) -> str:
 
 
 @serial_blas()
-def decomposition(a: Analysis, b: Analysis, q: Array) -> Estimates:
-    """Work out what ``decompose`` reports."""
-    clusters, requests = Clusters(), [population_request(one.spec, "decompose") for one in (a, b)]
+def decomposition(a: Analysis, b: Analysis, q: Array, split: bool, scale: Any) -> Estimates:
+    """Work out what ``decompose`` reports. With `split`, each term gets a part."""
+    clusters, requests = Clusters(), [_request(one, "decompose", scale) for one in (a, b)]
     fits = [(one, clusters.of_fit(one)) for one in (a, b)]
     first, second = (Members.fitted(one, r, n) for (one, n), r in zip(fits, requests, strict=True))
     mixed = _under(a, requests[0], b, second)
     shared = sum(len(numbers) for _, numbers in fits) - clusters.count
     notes = [*on_population(a, b), _on_overlap(a, b, shared)]
-    if len(responses := dict.fromkeys(one.spec.response.label for one in (a, b))) > 1:
+    pairs = zip((a, b), requests, strict=True)
+    responses = {
+        own.scale.name if own.scale else one.spec.response.label: None for one, own in pairs
+    }
+    if len(responses) > 1:
         notes.append(
             f"The two fits have different responses, {listing(responses)}. Their quantiles can be "
             "compared only if both measure one thing in one unit."
@@ -197,10 +222,29 @@ def decomposition(a: Analysis, b: Analysis, q: Array) -> Estimates:
             "rows. Composition and structure then extrapolate the fit res_a; the total does not."
         )
         warn(notes[-1], SpecificationWarning)
-    start, middle = (_quantiles(a, requests[0], one, q, fits[0][1]) for one in (first, mixed))
-    end = _quantiles(b, requests[1], second, q, fits[1][1], fit=1)
+    populations = [_whole(a, requests[0], one, q, fits[0][1]) for one in (first, mixed)]
+    start, middle = (one.statistics() for one in populations)
+    end = _whole(b, requests[1], second, q, fits[1][1], fit=1).statistics()
     parts = {"total": end - start, "composition": middle - start, "structure": end - middle}
-    before, after = (_sample_quantiles(one, q) for one in (a, b))
+    if split:
+        terms = dict(by_term(*populations))
+        terms["remainder"] = reduce(sub, terms.values(), parts["composition"])
+        parts |= {f"composition: {name}": one for name, one in terms.items()}
+        notes.append(
+            "A term's part is its effect on a's population, times the change in its mean. The "
+            "remainder is the rest of the composition: what comes from the covariates' spreads, "
+            "from any fixed effects, and from effects that are not linear."
+        )
+    before, after = (_observed(one, own, q) for one, own in zip((a, b), requests, strict=True))
     observed = None if before is None or after is None else after - before
-    found = _gathered(parts, q, fits, clusters.count)
+    found = replace(_gathered(parts, q, fits, clusters.count), scale=requests[0].scale)
+    found = _without_rounding(found) if split else found
     return replace(found, rows=second.rows.count, notes=notes, observed=observed)
+
+
+def _without_rounding(found: Estimates) -> Estimates:
+    """Make zero of a part that is zero in every sample, as the remainder of a mean may be."""
+    errors = found.cov.errors()
+    zero = (np.abs(found.estimates) < 1e-7 * errors[0]) & (errors < 1e-2 * errors[0])
+    cov = replace(found.cov, root=np.where(zero[..., None], 0, found.cov.root))
+    return replace(found, estimates=np.where(zero, 0, found.estimates), cov=cov)

@@ -36,6 +36,10 @@ class ClusterTerms:
         codes, numbers = pd.factorize(clusters, sort=True)
         return cls(numbers, sum_by_code(np.ascontiguousarray(values), codes, len(numbers)))
 
+    def through(self, matrix: Array) -> ClusterTerms:
+        """Return the influences on `matrix` times the quantities."""
+        return replace(self, scale=np.dot(self.scale, matrix.T))
+
     def add_to(self, out: Array, first: int) -> None:
         """Add the influences to the rows of `out`, which are the clusters from `first` on."""
         own = slice(*np.searchsorted(self.clusters, [first, first + len(out)]))
@@ -49,7 +53,7 @@ class ClusterTerms:
 
 @dataclass(frozen=True)
 class Linearised:
-    """One quantity at each quantile."""
+    """One quantity for each of some statistics."""
 
     values: Array
     gradients: Mapping[int, Array]
@@ -57,13 +61,25 @@ class Linearised:
     terms: tuple[ClusterTerms, ...]
     """The clusters' influence other than through those."""
 
-    def __sub__(self, other: Linearised) -> Linearised:
+    def __add__(self, other: Linearised) -> Linearised:
         fits = {*self.gradients, *other.gradients}
-        gradients = {
-            n: np.subtract(self.gradients.get(n, 0), other.gradients.get(n, 0)) for n in fits
-        }
-        negated = tuple(replace(one, scale=-one.scale) for one in other.terms)
-        return Linearised(self.values - other.values, gradients, self.terms + negated)
+        gradients = {n: np.add(self.gradients.get(n, 0), other.gradients.get(n, 0)) for n in fits}
+        return Linearised(self.values + other.values, gradients, self.terms + other.terms)
+
+    def __mul__(self, factor: float) -> Linearised:
+        gradients = {n: factor * own for n, own in self.gradients.items()}
+        terms = tuple(replace(one, scale=factor * one.scale) for one in self.terms)
+        return Linearised(factor * self.values, gradients, terms)
+
+    def __sub__(self, other: Linearised) -> Linearised:
+        return self + other * -1
+
+    def through(self, matrix: Array) -> Linearised:
+        """Return `matrix` times the quantities."""
+        gradients = {n: matrix @ own for n, own in self.gradients.items()}
+        return Linearised(
+            matrix @ self.values, gradients, tuple(t.through(matrix) for t in self.terms)
+        )
 
 
 def _in_parameters(

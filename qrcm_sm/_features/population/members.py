@@ -30,11 +30,8 @@ def why_no_population(spec: Specification, what: str = "This") -> str | None:
             f"{what} does not take a lag of the response beside subject effects, since the lag "
             "holds the effect too. Use get_margeff(horizon=), or fit without the lag."
         )
-    if spec.ways:
-        return (
-            f"{what} needs clusters that hold whole groups, and those of cov_kwds cut across "
-            "groups or each other. Fit with one way of clustering."
-        )
+    if reason := spec.why_not_whole_clusters(what):
+        return f"{reason} Fit with the default standard errors, or one way of clustering."
     return None
 
 

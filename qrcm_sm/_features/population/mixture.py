@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -91,18 +91,34 @@ class PopulationMixture:
 
     def evaluate(self, y: Array, moves: Sequence[PopulationMixture] = ()) -> Evaluation:
         """Pass over the rows. A move is the same rows a small step away."""
-        cdf, by_row = np.empty((len(y), len(self.rows))), bool(moves or self.analysis.spec.absorbed)
-        densities = np.empty((len(y), (len(self.rows) if by_row else 0)))
-        along = np.empty((len(moves), *cdf.shape))
         grid = grid_for(self.analysis.spec.row_level.basis, len(self.rows))
+        found = self.gathered(lambda points: points.at(y, grid), len(y), _BLOCK, moves)
+        return replace(found, density=np.maximum(found.density, 1e-12 / self.analysis.fit.unit))
+
+    def blocks(self, points: int) -> list[slice]:
+        """Cut the rows into blocks of about so many points, for threads to share."""
         # The threads would otherwise each work out what the fit caches.
+        self.points(self.rows[:1])
+        self.analysis.effects.jacobian(self.predictor.rows, self.rows[:1], self.holds_effects)
+        return list(blocks(len(self.rows), max(1, points // self.count)))
+
+    def gathered(
+        self,
+        at: Callable[[Points], tuple[Array, Array, Array, Array]],
+        count: int,
+        size: int,
+        moves: Sequence[PopulationMixture] = (),
+    ) -> Evaluation:
+        """Gather so many functions, in the form of `Points.at`, over blocks of some `size`."""
+        cdf, by_row = np.empty((count, len(self.rows))), bool(moves or self.analysis.spec.absorbed)
+        densities = np.empty((count, (len(self.rows) if by_row else 0)))
+        along = np.empty((len(moves), *cdf.shape))
         jacobian_of = partial(self.analysis.effects.jacobian, self.predictor.rows)
-        self.points(self.rows[:1]), jacobian_of(self.rows[:1], self.holds_effects)
 
         def work(block: slice) -> list[Array]:
             rows, shares = self.rows[block], self.shares[block]
             points = self.points(rows)
-            cdf[:, block], own, f, h = points.at(y, grid)
+            cdf[:, block], own, f, h = at(points)
             if by_row:
                 densities[:, block] = own
             for out, other in zip(along, (move.points(rows) for move in moves), strict=True):
@@ -116,9 +132,7 @@ class PopulationMixture:
                 gradient[:, : jacobian.shape[1]] -= own.dot(shares[:, None] * jacobian)
             return [own.dot(shares), gradient]
 
-        parts = list(blocks(len(self.rows), max(1, _BLOCK // self.count)))
-        density, gradient = added_up(work, parts, thread_count(None))
-        density = np.maximum(density, 1e-12 / self.analysis.fit.unit)
+        density, gradient = added_up(work, self.blocks(size), thread_count(None))
         return Evaluation(cdf, density, densities, along, gradient)
 
     def _gradient(self, rows: Indices, shares: Array, points: Points, f: Array, h: Array) -> Array:

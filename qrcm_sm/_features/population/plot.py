@@ -7,30 +7,44 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..._report.axes import NEUTRAL, line_style, literal, panels
+from ..._basis.statistics import label
+from ..._report.axes import NEUTRAL, legend_beside, line_style, literal, panels
+from ..._report.plot_estimates import draw_line
 
 
 def plot_population(frame: pd.DataFrame, response: str, bands: bool, ax: Any) -> Figure:
-    """Draw two distributions and, beside them, their difference; or the three parts of a gap."""
-    parts = list(frame.groupby("part", sort=False))
-    levels = parts[0][0] == "baseline"
-    figure, axes = panels(ax, 1 + levels, (3.9, 3.0))
-    for place, (part, rows) in enumerate(parts):
-        one, rows = axes[-1 if part == "difference" else 0], rows.sort_values("q")
-        style, marker = line_style(place, len(parts)), "o" if len(rows) < 4 else None
-        one.plot(rows["q"], rows["estimate"], lw=1.7, marker=marker, label=part.title(), **style)
-        if bands:
-            limits, colour = (rows["q"], rows["lower"], rows["upper"]), style["color"]
-            if len(rows) > 1:
-                one.fill_between(*limits, color=colour, alpha=0.15, lw=0)
-            else:
-                one.vlines(*limits, color=colour)
-    if (first := parts[0][1])["sample"].notna().any():
-        name = "Sample quantiles" if levels else "Gap in sample quantiles"
-        axes[0].plot(first["q"], first["sample"], "o", color=NEUTRAL, ms=3.5, label=name)
-    for one in axes:
-        one.set(xlim=(0, 1), xlabel="Quantile over all rows", ylabel=literal(response))
-        one.legend(frameon=False, fontsize="small")
-    axes[-1].axhline(0, color=NEUTRAL, lw=0.8, ls=":")
-    axes[-1].set_ylabel(literal(f"Difference in {response}"))
+    """Draw two distributions and their difference; or the parts of a gap, and any by term."""
+    curves = frame["q"].dtype.kind == "f" and frame["q"].nunique() > 2
+    frame = frame if curves else frame.assign(q=[*map(label, frame["q"])])
+    levels = frame["part"].iloc[0] == "baseline"
+    beside = frame["term"].notna() if "term" in frame else frame["part"] == "difference"
+    figure, axes = panels(ax, 1 + beside.any(), (4.4 if "term" in frame else 3.9, 3.0))
+    for one, (_, own) in zip(axes, frame.groupby(beside), strict=True):
+        by_term = "term" in own and own["term"].notna().all()
+        lines, legend = list(own.groupby("term" if by_term else "part", sort=False)), {}
+        for place, (name, rows) in enumerate(lines):
+            style = line_style(2, 3) if name == "difference" else line_style(place, len(lines))
+            dodge = 0.6 * ((place + 0.5) / len(lines) - 0.5)
+            line = draw_line(one, rows, frame["q"], style, dodge, bands)
+            legend[literal(name if by_term else name.title(), 20)] = line
+        if (first := lines[0][1])["sample"].notna().any():
+            x = first["q"] if curves else pd.RangeIndex(len(first)) + 0.3 / len(lines) - 0.3
+            name = "Sample quantiles" if levels else "Gap in sample quantiles"
+            (legend[name if curves else "Sample"],) = one.plot(
+                x, first["sample"], "o", color=NEUTRAL, ms=3.5
+            )
+        one.set(
+            xlabel="Quantile over all rows" if curves else "Over all rows", ylabel=literal(response)
+        )
+        if curves:
+            one.set_xlim(0, 1)
+        if not (levels and one is axes[0]):
+            one.axhline(0, color=NEUTRAL, lw=0.8, ls=":")
+            one.set_ylabel(
+                literal(f"{'Composition of' if by_term else 'Difference in'} {response}")
+            )
+        if by_term:
+            legend_beside(one, legend, "small")
+        else:
+            one.legend(legend.values(), legend, frameon=False, fontsize="small")
     return figure

@@ -111,6 +111,10 @@ class Points:
             self.first.each_at(ranks.reshape(self.shifts.T.shape)).T + self.shifts, q
         )
 
+    def values(self, basis: Array) -> Array:
+        """Return the response by row, point and row of the basis."""
+        return (self.first.a @ basis.T)[:, None] + self.shifts[:, :, None]
+
     def at(self, y: Array, grid: Grid) -> tuple[Array, Array, Array, Array]:
         """Return the rows' F and density, the density f at each point, and the mean of f b(u)."""
         a, shifts = np.ascontiguousarray(self.first.a), np.ascontiguousarray(self.shifts)

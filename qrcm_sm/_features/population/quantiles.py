@@ -1,17 +1,21 @@
-"""The quantiles of a population, and their slopes as all its rows' covariates move."""
+"""The statistics of a population, and their slopes as all its rows' covariates move."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
+from ..._basis.statistics import is_quantile
 from ..._fitted.analysis import Analysis
 from ..._fitted.effects import AbsorbedEffects
 from ..._predict.predictor import Predictor
 from ..._predict.rows.request import NewRows, Request
 from ..._types import Array, Indices
+from .histogram import Histogram
 from .influences import ClusterTerms, Linearised
 from .members import Members
 from .mixture import Evaluation, PopulationMixture
@@ -21,6 +25,8 @@ _PILOT = 2**13
 # In units of the response's spread within subjects: a last step that need not be checked, the step
 # of a slope, and the longer one over which the slope's own derivatives are taken.
 _TRUSTED, _SHORT, _LONG = 0.05, 1e-6, 0.2
+# In units of the variable's spread: the step of a slope of the other statistics, which are smooth.
+_SMOOTH = 0.02
 
 Path = Callable[[float], NewRows]
 """Returns some rows after a step along a variable."""
@@ -28,7 +34,7 @@ Path = Callable[[float], NewRows]
 
 @dataclass(frozen=True)
 class Population:
-    """Some `members` under one fit, at the quantiles `q`."""
+    """Some `members` under one fit, and the statistics `q` that are asked for."""
 
     analysis: Analysis
     request: Request
@@ -60,29 +66,71 @@ class Population:
         # A sample misleads where the distribution has gaps.
         return (y := mixture.quantiles(self.q)), 0 * y, mixture.evaluate(y, moves)
 
-    def _sampled(self, values: Array, mixture: PopulationMixture) -> ClusterTerms:
-        """Return the clusters' influences on a mean, given each row's value by quantile."""
-        values -= (values @ mixture.shares)[:, None]
-        values *= mixture.shares
+    def sampled(self, values: Array) -> ClusterTerms:
+        """Return the clusters' influences on a mean, given each row's value by statistic."""
+        shares = self.members.weights[self.chosen] / self.members.weights[self.chosen].sum()
+        values -= (values @ shares)[:, None]
+        values *= shares
         found = ClusterTerms.summed(self.members.clusters[self.chosen], values.T)
         return replace(found, scale=np.sqrt(len(found.clusters) / max(len(found.clusters) - 1, 1)))
 
-    def quantiles(self, rows: NewRows | None = None) -> Linearised:
-        """Return the quantiles, with the members as they are or at other covariates."""
-        mixture = self._mixture(rows or self.members.rows)
-        y, step, found = self._solve(mixture)
+    def _linearised(
+        self, mixture: PopulationMixture, values: Array, found: Evaluation
+    ) -> Linearised:
         density = found.density[:, None]
-        terms = [self._sampled(np.divide(found.cdf, -density, found.cdf), mixture)]
+        terms = [self.sampled(np.divide(found.cdf, -density, found.cdf))]
         if isinstance(effects := self.analysis.effects, AbsorbedEffects):
             rates, new = found.row_densities * mixture.shares / density, mixture.predictor.rows
             moves = effects.influences(new, self.chosen, mixture.holds_effects, rates.T)
-            terms.append(
-                ClusterTerms.summed(self.numbers[effects.setup.sample.cluster_codes], moves)
-            )
-        return Linearised(y + step, {self.fit_number: found.gradient / density}, tuple(terms))
+            clusters = self.numbers[effects.setup.sample.cluster_codes]
+            terms.append(ClusterTerms.summed(clusters, moves))
+        return Linearised(values, {self.fit_number: found.gradient / density}, tuple(terms))
+
+    def _split(self) -> list[tuple[Population, Array]]:
+        """Return the quantiles and the others apart, each with the matrix that puts them back."""
+        plain, places = np.array([*map(is_quantile, self.q)]), np.eye(len(self.q))
+        parts = (self.q[plain].astype(float), plain), (self.q[~plain], ~plain)
+        return [(replace(self, q=q), places[:, own]) for q, own in parts if len(q)]
+
+    def statistics(self, rows: NewRows | None = None) -> Linearised:
+        """Return the statistics, with the members as they are or at other covariates."""
+        mixture, scale = self._mixture(rows or self.members.rows), self.request.scale
+        if not any(map(is_quantile, self.q)):
+            values, found = Histogram(mixture).statistics(self.q)
+            return self._linearised(mixture, values, replace(found, density=np.ones(len(values))))
+        if self.q.dtype == object:
+            return reduce(add, (part.statistics(rows).through(to) for part, to in self._split()))
+        own = self._quantiles(mixture)
+        if not scale:
+            return own
+        return replace(own.through(np.diag(scale.slope(own.values))), values=scale(own.values))
+
+    def _quantiles(self, mixture: PopulationMixture) -> Linearised:
+        y, step, found = self._solve(mixture)
+        return self._linearised(mixture, y + step, found)
 
     def slopes(self, paths: Sequence[Path], spreads: Sequence[float]) -> list[Linearised]:
-        """Return the quantiles' slopes along some paths, given their variables' spreads."""
+        """Return the statistics' slopes along some paths, given their variables' spreads."""
+        if not any(map(is_quantile, self.q)):
+            pairs = zip(paths, _SMOOTH * np.array(spreads), strict=True)
+            return [
+                (self.statistics(to(h)) - self.statistics(to(-h))) * (0.5 / h) for to, h in pairs
+            ]
+        if self.q.dtype == object:
+            parts = (
+                [s.through(to) for s in part.slopes(paths, spreads)] for part, to in self._split()
+            )
+            return [reduce(add, own) for own in zip(*parts, strict=True)]
+        found = self._quantile_slopes(paths, spreads)
+        if not (scale := self.request.scale):
+            return found
+        # The slope on the other scale is g'(Q) times this one, and both factors have errors.
+        own = self._quantiles(self._mixture(self.members.rows))
+        rates, bends = scale.slope(own.values), scale.curvature(own.values)
+        both = (s.through(np.diag(rates)) + own.through(np.diag(bends * s.values)) for s in found)
+        return [replace(one, values=rates * s.values) for one, s in zip(both, found, strict=True)]
+
+    def _quantile_slopes(self, paths: Sequence[Path], spreads: Sequence[float]) -> list[Linearised]:
         mixture, unit = self._mixture(self.members.rows), self.analysis.fit.unit
         pilot, steps = mixture.thinned(_PILOT), _SHORT * np.array(spreads)
         moved = [self._predictor(path(step)) for path, step in zip(paths, steps, strict=True)]
@@ -102,7 +150,7 @@ class Population:
                 rows -= slope[at] * found.row_densities[at] + rate[at] * found.cdf[at]
                 rows /= density[at]
             gradient = self._slope_gradient(pilot, path, step)
-            terms = (self._sampled(along, mixture),)
+            terms = (self.sampled(along),)
             estimates.append(Linearised(slope + rate * last, {self.fit_number: gradient}, terms))
         return estimates
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..._basis.statistics import stub
 from ..._fitted.analysis import Analysis
 from ..._keywords import spelling_hints
 from ..._messages import check_choice
@@ -36,13 +37,16 @@ def population_heading(title: str, found: Estimates, *fits: Analysis) -> Heading
         facts.append((name, values[0] if len({*values}) == 1 else "{} (a), {} (b)".format(*values)))
     if len(fits) == 1:
         facts.append(("Changed rows:", str(found.rows)))
+    facts += [("In units of:", found.scale.name)] if found.scale else []
     notes = [*dict.fromkeys(note for one in fits for note in one.fit.notes), *found.notes]
     if found.observed is not None:
         notes.append(
             "The column 'sample' comes from the observed responses, with no model. If it is far "
             "from the estimate beside it, the model fits badly there; try a larger basis."
         )
-    return Heading(fits[0].spec.response.label, facts, notes, title)
+    return Heading(
+        found.scale.name if found.scale else fits[0].spec.response.label, facts, notes, title
+    )
 
 
 @spelling_hints
@@ -50,6 +54,8 @@ class PopulationQuantiles(MarginalEffects):
     """The result of ``counterfactual`` or `decompose`. Do not call the class yourself.
 
     The standard errors count the sampling of the rows, as well as the error in the coefficients.
+    Its plot has the parts against the quantile, with the sample's own values as dots. That takes
+    two panels for a counterfactual, and for a decomposition by term.
     """
 
     _label, _column = "part", "estimate"
@@ -69,48 +75,29 @@ class PopulationQuantiles(MarginalEffects):
         -------
         DataFrame
             The columns of ``coef_table``, in which covariate holds the response's name; part; and
-            sample, which has the baseline or the total as the observed responses give it.
+            sample, which has the baseline or the total as the observed responses give it. With
+            ``by_term=True``, further rows of the composition have the column term.
         """
-        frame, observed = (
-            super().summary_frame(alpha, simultaneous=simultaneous),
-            self._margins.observed,
+        frame, found = super().summary_frame(alpha, simultaneous=simultaneous), self._margins
+        names = frame["covariate"].str.split(": ", n=1, expand=True)
+        frame.insert(2, "part", names[0])
+        if 1 in names:
+            frame.insert(3, "term", names[1])
+        sample = pd.Series(
+            np.nan if found.observed is None else found.observed, range(len(found.q))
         )
-        frame.insert(2, "part", frame["covariate"])
-        sample = pd.Series(np.nan if observed is None else observed, range(len(self._margins.q)))
         return frame.assign(covariate=self._heading.response, sample=sample)
 
     def _sections(self, frame: pd.DataFrame) -> Iterator[Section]:
-        for part, rows in frame.groupby("part", sort=False):
-            sample = rows["sample"]
+        for name, rows in frame.groupby(
+            np.repeat(self._margins.labels, len(self._margins.q)), sort=False
+        ):
+            sample, title = rows["sample"], MEANINGS.get(name, name[0].upper() + name[1:])
             more = {"sample": [*map(number, sample)]} if sample.notna().any() else None
-            yield Section(MEANINGS[part], [f"q = {q:g}" for q in rows["q"]], rows, more)
+            yield Section(title, [*map(stub, rows["q"])], rows, more)
 
-    def plot(
-        self,
-        against: str | None = None,
-        *,
-        alpha: float | None = 0.05,
-        simultaneous: bool = False,
-        ax: Any = None,
-    ) -> Figure:
-        """Plot the parts against the quantile, with the sample's own quantiles as dots.
-
-        Parameters
-        ----------
-        against : {"q"}, optional
-            There is no other choice here.
-        alpha, simultaneous
-            As in ``MarginalEffects.plot``.
-        ax : Axes or array of Axes, optional
-            Two for a counterfactual, and one for a decomposition.
-
-        Returns
-        -------
-        Figure
-            The figure drawn on.
-        """
+    def _figure(self, frame: pd.DataFrame, against: str | None, bands: bool, ax: Any) -> Figure:
         from .plot import plot_population
 
         check_choice("against", against, (None, "q"))
-        frame = self.summary_frame(0.05 if alpha is None else alpha, simultaneous=simultaneous)
-        return plot_population(frame, self._heading.response, alpha is not None, ax)
+        return plot_population(frame, self._heading.response, bands, ax)

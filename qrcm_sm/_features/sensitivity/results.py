@@ -134,33 +134,10 @@ class Sensitivity(MarginalEffects):
         gaps = self.contrast(q.max(), q.min()).reset_index() if len(q) > 1 else None
         return [closing_sentences(frame, gaps, alpha)]
 
-    def plot(
-        self,
-        against: str | None = None,
-        *,
-        alpha: float | None = 0.05,
-        simultaneous: bool = False,
-        ax: Any = None,
-    ) -> Figure:
-        """Plot each model's estimate and interval.
-
-        Parameters
-        ----------
-        against : {"model", "q"}, optional
-            By default each quantile gets a panel, in which the reported interval is shaded. With
-            "q", each model is a line against the quantile.
-        alpha, simultaneous, ax
-            As in ``MarginalEffects.plot``.
-
-        Returns
-        -------
-        Figure
-            The figure drawn on.
-        """
+    def _figure(self, frame: pd.DataFrame, against: str | None, bands: bool, ax: Any) -> Figure:
         from .plot import plot_sensitivity
 
         check_choice("against", against, (None, "model", "q"))
         if against == "q":
-            return super().plot(against, alpha=alpha, simultaneous=simultaneous, ax=ax)
-        frame = self.summary_frame(0.05 if alpha is None else alpha, simultaneous=simultaneous)
-        return plot_sensitivity(frame, alpha is not None, ax)
+            return super()._figure(frame, against, bands, ax)
+        return plot_sensitivity(frame, bands, ax)

@@ -3,11 +3,14 @@
 With two it is V1 + V2 - V12, where the last is clustered by both at once (Cameron, Gelbach and
 Miller 2011). A row's term is its gradient less its part in its effects' equations. A subject's own
 terms, those of level 2, count as one more row, which is in a cluster only if all its rows are.
+
+If the one way is the periods, nearby periods' terms may be related too (Newey and West 1987).
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,17 +26,31 @@ from .absorbed import AbsorbedTerms
 from .influence import row_gradients, subject_gradients
 
 
+class Ways(NamedTuple):
+    """For each way of clustering, the sorted rows' codes."""
+
+    codes: Indices
+    maxlags: int = 0
+    """Clusters whose codes differ by no more than this may be related."""
+
+
+def _moving_sums(terms: Array, lags: int) -> Array:
+    """Return terms whose squares add up to Newey and West's weighted sum of products."""
+    totals = np.pad(terms, ((lags + 1, lags), (0, 0))).cumsum(axis=0)
+    return (totals[lags + 1 :] - totals[: -lags - 1]) / np.sqrt(lags + 1)
+
+
 class _Meat:
     """The sum of the clusters' squared gradients, gathered one chunk at a time."""
 
-    def __init__(self, layout: Layout, codes: Indices, size: int) -> None:
+    def __init__(self, layout: Layout, codes: Indices, size: int, lags: int) -> None:
         count, starts = codes.max() + 1, layout.starts[:-1]
-        self._factor, self._rows = count / max(count - 1, 1), codes
+        self._factor, self._rows, self._lags = count / max(count - 1, 1), codes, lags
         alone = np.minimum.reduceat(codes, starts) < np.maximum.reduceat(codes, starts)
         self._subjects = np.where(alone, count + np.arange(len(starts)), codes[starts])
         # Only a cluster that lies in several chunks has to wait for the rest of its rows.
         chunks = np.concatenate([np.unique(codes[one.rows]) for one in layout.short_chunks])
-        waits = np.bincount(chunks, minlength=count + len(starts)) > 1
+        waits = np.bincount(chunks, minlength=count + len(starts)) > (0 if lags else 1)
         self._places = np.where(waits, np.cumsum(waits) - 1, -1)
         self._sums, self._squares = np.zeros((waits.sum(), size)), np.zeros((size, size))
 
@@ -47,10 +64,11 @@ class _Meat:
 
     def total(self) -> Array:
         """Return the sum, times the usual G / (G - 1)."""
-        return self._factor * (self._squares + self._sums.T @ self._sums)
+        sums = _moving_sums(self._sums, self._lags) if self._lags else self._sums
+        return self._factor * (self._squares + sums.T @ sums)
 
 
-def across_subjects(objective: Objective, point: Point, bread: Array, ways: Indices) -> list[Array]:
+def across_subjects(objective: Objective, point: Point, bread: Array, ways: Ways) -> list[Array]:
     """Return the covariance of `eta`, and then that by each way alone, given the rows' codes."""
     layout, size = objective.layout, len(bread)
     levers, absorbed = _levers(objective, point), AbsorbedTerms.of(layout, point)
@@ -69,12 +87,12 @@ def across_subjects(objective: Objective, point: Point, bread: Array, ways: Indi
     return sandwiches(layout, ways, bread, in_order(work, layout.short_chunks, objective.threads))
 
 
-def sandwiches(layout: Layout, ways: Indices, bread: Array, terms: Iterable[Array]) -> list[Array]:
+def sandwiches(layout: Layout, ways: Ways, bread: Array, terms: Iterable[Array]) -> list[Array]:
     """Return the same for any sum, given its terms in each of the layout's short chunks."""
-    codes, signs = list(ways), [1, 1, -1]
-    if len(ways) == 2:
-        codes.append(pd.factorize(ways[0] * (ways[1].max() + 1) + ways[1])[0])
-    meats = [_Meat(layout, own, len(bread)) for own in codes]
+    codes, signs = list(ways.codes), [1, 1, -1]
+    if len(codes) == 2:
+        codes.append(pd.factorize(codes[0] * (codes[1].max() + 1) + codes[1])[0])
+    meats = [_Meat(layout, own, len(bread), ways.maxlags) for own in codes]
     for chunk, gradients in zip(layout.short_chunks, terms, strict=True):
         for meat in meats:
             meat.add(chunk, gradients)
@@ -84,7 +102,7 @@ def sandwiches(layout: Layout, ways: Indices, bread: Array, terms: Iterable[Arra
         # The difference need not be positive. These coordinates are free of the covariates' units.
         values, vectors = np.linalg.eigh(found)
         found = vectors * np.maximum(values, 0) @ vectors.T
-    return [found, *parts[: len(ways)]]
+    return [found, *parts[: len(ways.codes)]]
 
 
 def _levers(objective: Objective, point: Point) -> Array | None:

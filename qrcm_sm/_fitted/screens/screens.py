@@ -1,4 +1,4 @@
-"""Screens of a panel's assumptions that need no refit."""
+"""Screens of a model's assumptions that need no refit."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from ..._fit.record import Fit
 from ..._solver.problem import Layout, neighbours
 from ..._solver.within import slope_axes
 from ..._spec.new_terms import mean_term
+from ..._spec.sample import Sample
 from ..._spec.setup import Setup
 from ..._spec.within import SubjectMeans
 from ..._types import Array
@@ -20,7 +21,7 @@ from .means import SpreadScores, effect_spread_scores, unexplained_means
 
 # That of z = 3. The serial screen is liberal where the spread grows with time.
 _SERIAL_LEVEL = 0.0027
-_MEANS_LEVEL = 0.01
+_MEANS_LEVEL = _SERIES_LEVEL = 0.01
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,9 @@ class Screens:
 def screen(setup: Setup, fit: Fit) -> Screens:
     """Apply the screens to the ranks of an uncorrected fit."""
     spec = setup.spec
-    if not spec.panel:
-        return Screens()
     assert fit.u is not None
+    if not spec.panel:
+        return Screens(_series_screen(setup.sample, fit.u))
     layout, u, found = setup.prepared.problem.layout, fit.u[setup.sample.order], Screens()
     # The bias in a lag's coefficient makes ranks correlated, which only `check` can allow for.
     if not (spec.unordered_time or spec.dynamic):
@@ -76,6 +77,16 @@ def screen(setup: Setup, fit: Fit) -> Screens:
     if (worst := _most_related(layout, spreads.terms(_squares(setup, fit, u)))) is not None:
         found = replace(found, volatile=design.names[spreads.columns[worst]])
     return found
+
+
+def _series_screen(sample: Sample, u: Array) -> float | None:
+    """Return the z of neighbouring ranks' products, if the rows are one series and it is large."""
+    if sample.codes is not None or sample.time is None or len(np.unique(sample.time)) < len(u):
+        return None
+    centred = (u - u.mean())[np.argsort(sample.time)]
+    products = centred[1:] * centred[:-1]
+    z = float(products.sum() / (np.linalg.norm(products) + 1e-300))
+    return z if 2 * special.ndtr(-abs(z)) < _SERIES_LEVEL else None
 
 
 def _squares(setup: Setup, fit: Fit, u: Array) -> Array:

@@ -7,9 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._basis.statistics import VARIANCE, ends, in_words, is_quantile
 from ..._core import Curves, Rows, Subjects
 from ..._fit.record import Fit
 from ..._fit.row_terms import RowTerms
+from ..._formula.scale import Scale
+from ..._messages import InputError
 from ..._solver.table import smooth_gauss
 from ..._spec.level import LevelSpec
 from ..._spec.setup import Setup
@@ -17,6 +20,10 @@ from ..._spec.specification import Specification
 from ..._types import Array, Mask
 
 NODES, _WEIGHTS = smooth_gauss(64)
+_TAILS = np.array([0.1, 0.5, 0.9, 2**-33, 2**-44, 1 - 2**-33, 1 - 2**-44])
+# Between two of those far quantiles, the tail u^(-3/4) grows so many times. At the power 1 there is
+# no mean, and beyond 3/4 too much of it lies where no integral looks.
+_GROWTH = 2 ** (11 * 0.75)
 
 
 def blocks(count: int, size: int = 2048) -> Iterator[slice]:
@@ -50,8 +57,28 @@ class Fitted:
         return Fitted(self.level, self.a[rows], self.unit)
 
     def at(self, q: Array) -> Array:
-        """Return Q, with a column for each quantile."""
-        return self.a @ self.level.basis(q).T
+        """Return Q, with a column for each quantile or mean."""
+        return self.a @ self.level.basis.at(q).T
+
+    def refuse_heavy_tails(self, q: Array, scale: Scale | None, factor: Array) -> None:
+        """Refuse a mean or a variance that is infinite for some row's `factor` times Q.
+
+        A basis has finite means, so those can fail only on another scale.
+        """
+        for one in (one for one in q if not is_quantile(one) and (scale or one == VARIANCE)):
+            values = factor[:, None] * self.at(_TAILS)
+            first, median, last, *tails = (scale(values) if scale else values).T
+            lo, hi = ends(one)
+            for near, far in (tails[:2], tails[2:]):
+                sizes = [np.abs(end - median) + np.abs(last - first) for end in (near, far)]
+                light = sizes[1] <= sizes[0] * _GROWTH ** (0.5 if one == VARIANCE else 1)
+                if (~light & np.where(far > median, hi == 1, lo == 0)).any():
+                    raise InputError(
+                        f"The fitted {in_words(one)} does not exist, or very nearly not, since a "
+                        "tail of some rows is too heavy. Ask for quantiles, or for a mean that "
+                        "leaves the tails out, such as pd.Interval(0.01, 0.99); or fit lighter "
+                        "tails, such as those of qnorm."
+                    )
 
     def each_at(self, u: Array) -> Array:
         """Return Q at quantiles that go by data set and row."""

@@ -59,7 +59,7 @@ class OneLevel:
         return values
 
     def derivatives(self, q: float, y: Array) -> Derivatives:
-        b = self.parts[0].level.basis(np.array([q]))
+        b = self.parts[0].level.basis.at(np.array([q]))
         if self.rearranged.any():
             b = np.repeat(b, len(y), axis=0)
             b[self.rearranged] = self._sorted.sensitivity(y[self.rearranged])[0]

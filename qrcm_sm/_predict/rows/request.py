@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._basis.statistics import check_statistics
+from ..._formula.scale import Scale
 from ..._types import Array, Indices, Mask
 
 # Beside levels 1 and 2, the key of what multiplies the effects.
@@ -51,6 +53,8 @@ class Request:
     """The rows to read, if the others are there just to supply lags."""
     every_row: bool = False
     """Whether a row that the data cannot estimate is refused, and not just left out."""
+    scale: Scale | None = None
+    """What takes the answers to the response's own scale, if that is asked for."""
 
 
 @dataclass(frozen=True)
@@ -129,6 +133,7 @@ class NewRows:
 
     def by_quantile(self, values: Array, q: Any) -> Any:
         """Return a Series if the user gave one quantile, and otherwise a column for each."""
+        statistics = check_statistics(q)
         if np.ndim(q) == 0:
-            return self.label(values, name=float(q))
-        return self.label(values, pd.Index(np.asarray(q, float), name="q"))
+            return self.label(values, name=statistics.tolist()[0])
+        return self.label(values, pd.Index(statistics, name="q"))

@@ -1,0 +1,111 @@
+"""Undo the transformation of a response, such as log(y), to answer on its own scale."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._language import syntax
+from .._language.expression import Run
+from .._messages import InputError, check_choice, show
+from .._types import Array
+from .factor import Factor
+from .functions import COVARIATE
+
+Inverses = Mapping[str | None, Callable[[Array], Array]]
+_INVERSES: Inverses = {
+    "I": np.asarray,
+    "log": np.exp,
+    "log1p": np.expm1,
+    "log2": np.exp2,
+    "log10": lambda value: 10**value,
+    "sqrt": np.square,
+    "exp": np.log,
+    **dict.fromkeys(("asinh", "arcsinh"), np.sinh),
+}
+# A fitted root may be negative in its lower tail, and its square must not rise again there.
+_RISING: Inverses = {**_INVERSES, "sqrt": lambda value: np.maximum(value, 0) ** 2}
+
+
+def _peeled(response: Factor, value: Array, inverses: Inverses) -> tuple[Array, ast.expr]:
+    """Undo as many of a response's operations as can be, and return the part that is left."""
+    node: Any = response.expression.tree
+    while len(inner := [child for child in syntax.children(node) if syntax.variables(child)]) == 1:
+        if isinstance(node, ast.BinOp):
+            other = node.right if inner[0] is node.left else node.left
+            c = response.expression.evaluate(Run({}, COVARIATE), other)
+            value = _before(type(node.op), value, c, inner[0] is node.left)
+        elif isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
+            name = syntax.function_name(node) or getattr(node.func, "attr", None)
+            if name not in inverses:
+                break
+            with np.errstate(all="ignore"):
+                value = inverses[name](value)
+        else:
+            break
+        node = inner[0]
+    return value, node
+
+
+def _before(operator: type, value: Array, c: Any, on_left: bool) -> Array:
+    """Undo some arithmetic with a number. What cannot be undone becomes NaN."""
+    if operator is ast.Add:
+        return value - c
+    if operator is ast.Mult:
+        return value / c
+    if operator is ast.Sub:
+        return value + c if on_left else c - value
+    if operator is ast.Div:
+        return value * c if on_left else c / value
+    return value * np.nan
+
+
+def undone(response: Factor, value: Array) -> Array | None:
+    """Return the variable that gives a response some values; None if it cannot be worked out."""
+    value, left = _peeled(response, value, _INVERSES)
+    return value if isinstance(left, ast.Name) else None
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The rising function that takes the modelled response back to its own scale."""
+
+    response: Factor
+    name: str
+    """That of the response on its own scale."""
+    unit: float
+    """The spread of the modelled response, for the steps of derivatives."""
+
+    @classmethod
+    def of(cls, scale: Any, response: Factor, unit: float) -> Scale | None:
+        """Read the user's ``scale``. Return None if there is nothing to undo."""
+        check_choice("scale", scale, (None, "response"))
+        if scale is None or not response.expression.source or response.is_a_variable:
+            return None
+        values, left = _peeled(response, np.linspace(-5, 5, 20), _RISING)
+        # What is left may be a ratio of two variables, as in log(gdp / people).
+        ratio = isinstance(left, ast.BinOp) and isinstance(left.op, ast.Div | ast.Mult)
+        if not ((ratio or isinstance(left, ast.Name)) and (np.diff(values) >= 0).all()):
+            raise InputError(
+                f"scale='response' cannot undo {show(response.label)}. It undoes log, log1p, sqrt "
+                "and arcsinh, and rising arithmetic with numbers. Leave it out, or for quantiles "
+                "transform the predictions yourself."
+            )
+        return cls(response, ast.unparse(left).replace("$", ""), unit)
+
+    def __call__(self, values: Array) -> Array:
+        return _peeled(self.response, values, _RISING)[0]
+
+    def slope(self, values: Array) -> Array:
+        """Return the first derivative."""
+        step = 1e-4 * self.unit
+        return (self(values + step) - self(values - step)) / (2 * step)
+
+    def curvature(self, values: Array) -> Array:
+        """Return the second derivative."""
+        step = 1e-2 * self.unit
+        return (self.slope(values + step) - self.slope(values - step)) / (2 * step)
