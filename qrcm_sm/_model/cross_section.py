@@ -97,7 +97,8 @@ def iqr(
     Parameters
     ----------
     formula : str or ModelDesc
-        ``"y ~ x"``. The response may be `Surv`, `censored` or `rounded`.
+        ``"y ~ x"``. The response may be `Surv`, `censored` or `rounded`. In
+        ``"y ~ x + [d ~ z]"``, the covariate d has the instrument z.
     data : DataFrame
         As in `iqrL`.
     absorb, bu, s_theta, weights : optional

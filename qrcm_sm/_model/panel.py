@@ -160,7 +160,8 @@ def iqrL(
     formula : str or ModelDesc
         ``"y ~ x | z"``: level-1 covariates, then level-2 covariates, which must be constant
         within groups. Without ``| z``, level 2 has an intercept only. The response may be
-        `Surv`, `censored` or `rounded`. A formula is code.
+        `Surv`, `censored` or `rounded`. With ``cv=None``, ``"y ~ x + [d ~ z]"`` gives the
+        covariate d the instrument z. A formula is code.
     data : DataFrame
         Or a polars frame, or a dict of columns. It is never changed.
     groups : str, list of str or array_like

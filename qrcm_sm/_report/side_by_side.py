@@ -82,6 +82,7 @@ class SideBySide:
         """Return the table itself."""
         heads = [*map(label, self.q)] + ([self._contrast_name] if self._contrast_name else [])
         blank, found = [""] * len(heads), self.numbers[0]
+        found = found.assign(magnitude=self._magnitudes(found))
 
         def spread(cells: Any) -> list[str]:
             return [text for cell in cells for text in (cell, *blank[1:])]
@@ -101,6 +102,10 @@ class SideBySide:
                 rows += [[stub + mark, *estimates], ["", *errors]]
         rows += [[name, *spread(cells)] for name, cells in facts.items()]
         return GroupedColumns(title, rows, len(heads), len(facts))
+
+    def _magnitudes(self, found: pd.DataFrame) -> pd.Series:
+        """Return the size by which each cell is given decimals, or else an exponent."""
+        return found[["estimate", "std_err"]].abs().max(axis=1)
 
     def _covariates(self, labels: Mapping[Any, Any]) -> list[tuple[list[str], str]]:
         """Return for each row its names in the fits, such as a:b and b:a, and its label."""
@@ -184,8 +189,7 @@ def _cells(row: Any, stars: bool, digits: int) -> tuple[str, str]:
     """Return an estimate and its standard error, with more digits if they would show as zero."""
     if row.estimate == 0 and np.isnan(row.std_err):
         return "-", ""
-    size = max(abs(row.estimate), np.nan_to_num(row.std_err))
-    form = f".{digits}f" if not size or 10.0**-digits <= size < 1e9 else ".1e"
+    form = f".{digits}f" if not row.magnitude or 10.0**-digits <= row.magnitude < 1e9 else ".1e"
     marks = "*" * sum(row.pvalue < level for level in STARS) if stars else ""
     error = row.std_err
     fine = form if not 0 < error < 0.5 * 10.0**-digits else ".1e"

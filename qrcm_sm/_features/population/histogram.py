@@ -6,7 +6,7 @@ influence is its own mean of that function, and a parameter acts through the fun
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,8 +22,10 @@ from .mixture import Evaluation, PopulationMixture
 from .points import Points
 
 # Each point is evaluated at some ranks, about so many in all and so many at a time.
-_VALUES, _AT_ONCE = 2**22, 2**19
-# Bins are even in arcsinh of the distance from the centre, with so many to a unit and to a side.
+_VALUES, _AT_ONCE = 2**19, 2**16
+# These statistics are smooth in the effects, so level 2 needs fewer points than for a quantile.
+_POINTS = 2**14
+# Bins are even in log(1 + distance from the centre), with so many to a unit and to a side.
 _FINENESS, _SIDE = 512, 20_000
 # Unbounded tails put some of any fit below zero, but not this share of a positive response's.
 _NEGATIVE = 0.01
@@ -52,6 +54,11 @@ class Histogram:
 
     mixture: PopulationMixture
 
+    @classmethod
+    def of(cls, mixture: PopulationMixture) -> Histogram:
+        """Keep as many of a mixture's points as are needed."""
+        return cls(replace(mixture, count=min(mixture.count, max(4, _POINTS // len(mixture.rows)))))
+
     @cached_property
     def _ranks(self) -> tuple[Array, Array]:
         """The basis at those ranks, and their weights."""
@@ -67,7 +74,9 @@ class Histogram:
         return float(self.mixture.points(some).rough_quantiles(np.array([0.5]))[0])
 
     def _bins(self, values: Array) -> Indices:
-        places = _FINENESS * np.arcsinh((values - self._centre) / self.mixture.analysis.fit.unit)
+        # Single precision is ample for a bin's number, and its logarithm is several times quicker.
+        away = ((values - self._centre) / self.mixture.analysis.fit.unit).astype(np.float32)
+        places = np.copysign(_FINENESS * np.log(1 + np.abs(away)), away)
         return np.clip(places + (_SIDE + 0.5), 0, 2 * _SIDE).astype(np.intp)
 
     def _totals(self, size: int) -> list[Array]:
@@ -90,7 +99,8 @@ class Histogram:
         shares, sums = self._totals(size := _AT_ONCE // len(by_rank))
         first, last = np.flatnonzero(shares)[[0, -1]]
         used = np.arange(first, last + 1)
-        centres = self._centre + mixture.analysis.fit.unit * np.sinh((used - _SIDE) / _FINENESS)
+        away = np.copysign(np.expm1(np.abs(used - _SIDE) / _FINENESS), used - _SIDE)
+        centres = self._centre + mixture.analysis.fit.unit * away
         shares, misses = shares[used], sums[used] - shares[used] * centres
         scale = mixture.predictor.request.scale
         values, stretch = (scale(centres), scale.slope(centres)) if scale else (centres, 1.0)

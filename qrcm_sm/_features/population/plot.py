@@ -18,7 +18,9 @@ def plot_population(frame: pd.DataFrame, response: str, bands: bool, ax: Any) ->
     frame = frame if curves else frame.assign(q=[*map(label, frame["q"])])
     levels = frame["part"].iloc[0] == "baseline"
     beside = frame["term"].notna() if "term" in frame else frame["part"] == "difference"
-    figure, axes = panels(ax, 1 + beside.any(), (4.4 if "term" in frame else 3.9, 3.0))
+    figure, axes = panels(
+        ax, 1 + beside.any(), (4.8 if "term" in frame or not curves else 3.9, 3.0)
+    )
     for one, (_, own) in zip(axes, frame.groupby(beside), strict=True):
         by_term = "term" in own and own["term"].notna().all()
         lines, legend = list(own.groupby("term" if by_term else "part", sort=False)), {}
@@ -43,7 +45,7 @@ def plot_population(frame: pd.DataFrame, response: str, bands: bool, ax: Any) ->
             one.set_ylabel(
                 literal(f"{'Composition of' if by_term else 'Difference in'} {response}")
             )
-        if by_term:
+        if by_term or not curves:
             legend_beside(one, legend, "small")
         else:
             one.legend(legend.values(), legend, frameon=False, fontsize="small")

@@ -96,7 +96,7 @@ class Population:
         """Return the statistics, with the members as they are or at other covariates."""
         mixture, scale = self._mixture(rows or self.members.rows), self.request.scale
         if not any(map(is_quantile, self.q)):
-            values, found = Histogram(mixture).statistics(self.q)
+            values, found = Histogram.of(mixture).statistics(self.q)
             return self._linearised(mixture, values, replace(found, density=np.ones(len(values))))
         if self.q.dtype == object:
             return reduce(add, (part.statistics(rows).through(to) for part, to in self._split()))

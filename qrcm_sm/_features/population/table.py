@@ -55,6 +55,11 @@ class PartsSideBySide(SideBySide):
         frame = found.combined(np.zeros(len(weights)), weights).frame(0.05).drop(columns="q")
         return frame[frame["covariate"].isin(self._parts)], found.cov.df
 
+    def _magnitudes(self, found: pd.DataFrame) -> pd.Series:
+        # A column's parts have one unit, so one that is small beside the others may show as zero.
+        columns = found.groupby(["model", "covariate"]).cumcount()
+        return super()._magnitudes(found).groupby([found["model"], columns]).transform("max")
+
     def _covariates(self, labels: Mapping[Any, Any]) -> list[tuple[list[str], str]]:
         def stub(name: str) -> str:
             part, _, term = name.partition(": ")
