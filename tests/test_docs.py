@@ -34,6 +34,18 @@ def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
             assert (language, page.name) == ("sh", "README.md")
 
 
+DESIGNS = re.findall(r"\| `(qr\..*?)`", (ROOT / "docs/which-model.md").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("call", DESIGNS)
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_the_call_for_each_design_fits(call):
+    data = qr.datasets.staggered_policy(60, rng=0).assign(z=lambda d: d.start > 0)
+    if "qr.iqr(" in call:
+        data = qr.datasets.chosen_training(rng=0).eval("d = trained \n z = offered \n t = index")
+    assert eval(call.replace(r"\|", "|"), {"qr": qr, "data": data}).converged
+
+
 NAMES = [name for name in qr.__all__ if name != "datasets"]
 NAMES += ["QRCM.fit", *(f"QRCMResults.{name}" for name in dir(qr.QRCMResults) if name[0] != "_")]
 EXAMPLES = [name for name in NAMES if ">>>" in (operator.attrgetter(name)(qr).__doc__ or "")]
