@@ -18,9 +18,9 @@ from .._features.dynamics.terms import FoundLags, settled
 from .._formula.design import Design
 from .._formula.factor import Factor
 from .._messages import InputError, listing, show, warn, warn_of
+from .._predict.rows.find_relations import with_relations
 from .._spec.absorbed import Absorbed
 from .._spec.draft import Draft, Wish, build_all
-from .._spec.find_relations import with_relations
 from .._spec.response import Response, fitted_censoring
 from .._spec.sample import Sample, by_group
 from .._spec.setup import Setup

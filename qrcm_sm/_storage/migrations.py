@@ -16,7 +16,7 @@ import patsy
 
 from .._formula.design import Block
 from .._formula.factor import Factor
-from .._spec.find_relations import with_relations
+from .._predict.rows.find_relations import with_relations
 from .._spec.sample import Sample
 from .._spec.specification import Specification
 

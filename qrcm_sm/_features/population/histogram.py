@@ -18,7 +18,7 @@ from ..._basis.statistics import GINI, REACH, VARIANCE, ends
 from ..._messages import InputError
 from ..._solver.threads import added_up, thread_count
 from ..._types import Array, Indices
-from .mixture import Evaluation, PopulationMixture
+from .mixture import MixtureTerms, PopulationMixture
 from .points import Points
 
 # Each point is evaluated at some ranks, about so many in all and so many at a time.
@@ -92,7 +92,7 @@ class Histogram:
 
         return added_up(work, mixture.blocks(size), thread_count(None))
 
-    def statistics(self, q: Array) -> tuple[Array, Evaluation]:
+    def statistics(self, q: Array) -> tuple[Array, MixtureTerms]:
         """Return some statistics, and their terms as those of quantiles with a density of 1."""
         mixture, (basis, by_rank) = self.mixture, self._ranks
         mixture.predictor.refuse_heavy_tails(q)

@@ -20,7 +20,7 @@ _POINTS, _MOST_POINTS, _BLOCK = 2**17, 2**12, 2**14
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class MixtureTerms:
     """A mixture at some values of y. Arrays go by value first."""
 
     cdf: Array
@@ -89,7 +89,7 @@ class PopulationMixture:
             return found
         return found.without_noise(analysis.effects.noise(new, rows, self.holds_effects))
 
-    def evaluate(self, y: Array, moves: Sequence[PopulationMixture] = ()) -> Evaluation:
+    def evaluate(self, y: Array, moves: Sequence[PopulationMixture] = ()) -> MixtureTerms:
         """Pass over the rows. A move is the same rows a small step away."""
         grid = grid_for(self.analysis.spec.row_level.basis, len(self.rows))
         found = self.gathered(lambda points: points.at(y, grid), len(y), _BLOCK, moves)
@@ -108,7 +108,7 @@ class PopulationMixture:
         count: int,
         size: int,
         moves: Sequence[PopulationMixture] = (),
-    ) -> Evaluation:
+    ) -> MixtureTerms:
         """Gather so many functions, in the form of `Points.at`, over blocks of some `size`."""
         cdf, by_row = np.empty((count, len(self.rows))), bool(moves or self.analysis.spec.absorbed)
         densities = np.empty((count, (len(self.rows) if by_row else 0)))
@@ -133,7 +133,7 @@ class PopulationMixture:
             return [own.dot(shares), gradient]
 
         density, gradient = added_up(work, self.blocks(size), thread_count(None))
-        return Evaluation(cdf, density, densities, along, gradient)
+        return MixtureTerms(cdf, density, densities, along, gradient)
 
     def _gradient(self, rows: Indices, shares: Array, points: Points, f: Array, h: Array) -> Array:
         """Return some rows' part of the gradient, with any fitted effects held."""

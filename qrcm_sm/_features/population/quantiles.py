@@ -18,7 +18,7 @@ from ..._types import Array, Indices
 from .histogram import Histogram
 from .influences import ClusterTerms, Linearised
 from .members import Members
-from .mixture import Evaluation, PopulationMixture
+from .mixture import MixtureTerms, PopulationMixture
 
 # The search runs on a sample with so many points, and one pass over all the rows then mends it.
 _PILOT = 2**13
@@ -54,7 +54,7 @@ class Population:
 
     def _solve(
         self, mixture: PopulationMixture, moves: Sequence[PopulationMixture] = ()
-    ) -> tuple[Array, Array, Evaluation]:
+    ) -> tuple[Array, Array, MixtureTerms]:
         """Return where the rows were last evaluated, the step from there, and what was found."""
         y, unit = mixture.thinned(_PILOT).quantiles(self.q), self.analysis.fit.unit
         for _ in range(4):
@@ -75,7 +75,7 @@ class Population:
         return replace(found, scale=np.sqrt(len(found.clusters) / max(len(found.clusters) - 1, 1)))
 
     def _linearised(
-        self, mixture: PopulationMixture, values: Array, found: Evaluation
+        self, mixture: PopulationMixture, values: Array, found: MixtureTerms
     ) -> Linearised:
         density = found.density[:, None]
         terms = [self.sampled(np.divide(found.cdf, -density, found.cdf))]

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._solver.arrays import outer_rows, sum_by_code
-from .._solver.fixed_effects import RIDGE, Elimination, FixedEffects
-from .._types import Array, Mask
-from .level import LevelSpec
-from .relations import ROUNDING, Relation
-from .sample import Sample
-from .specification import Specification
+from ..._solver.arrays import outer_rows, sum_by_code
+from ..._solver.fixed_effects import RIDGE, Elimination, FixedEffects
+from ..._spec.level import LevelSpec
+from ..._spec.relations import ROUNDING, Relation
+from ..._spec.sample import Sample
+from ..._spec.specification import Specification
+from ..._types import Array, Mask
 
 
 def with_relations(spec: Specification, sample: Sample | None) -> Specification:
