@@ -1,4 +1,5 @@
 import gc
+import os
 
 import matplotlib
 import pytest
@@ -7,6 +8,8 @@ from support import read, small_panel
 
 import qrcm_sm as qr
 
+# The workers of pytest -n inherit this. Their idle BLAS threads would spin on each other's cores.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 matplotlib.use("Agg")
 settings.register_profile(
     "quick",

@@ -90,6 +90,7 @@ def test_a_pure_shift_moves_every_quantile_by_its_coefficient():
     assert_allclose(both.std_err_x, both.std_err_y, rtol=1e-3)
 
 
+@pytest.mark.usefixtures("coarse_grids")
 @pytest.mark.parametrize("kind", ["iqr", "level 2", "slopes"])
 def test_the_gradient_in_the_parameters(kind):
     res = fitted(kind)
