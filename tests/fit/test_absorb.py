@@ -233,6 +233,7 @@ def test_the_correction_is_that_with_dummies(cv, options):
     assert_allclose(ours.bse[names], theirs.bse[names], rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["iqr", "cv=None", "level 2"])
 def test_the_errors_of_predictions_and_of_the_intercept(kind):
     rng, found = np.random.default_rng(0), []

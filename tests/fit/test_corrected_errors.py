@@ -45,6 +45,7 @@ def corrected(design, data, weights=None, **options):
     return np.r_[res.params, own[0]], np.r_[res.bse, own[1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "spreads_only"),
     [

@@ -27,6 +27,7 @@ def test_the_control_variates_have_mean_zero(serial):
     assert (np.abs(found.mean(axis=0)) < 4 * found.std(axis=0) / np.sqrt(30)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options", "correction"),
     [

@@ -148,6 +148,7 @@ def errors_from_mixedlm(slopes, seed):
     return (ours - expected) / np.r_[res.bse.iloc[1:], res.dependence.std_err]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slopes", ["t", "t + dose"])
 def test_corrected_normal_bases_agree_with_mixedlm(slopes):
     # In one sample the two estimators differ by about 0.6 of our standard error.

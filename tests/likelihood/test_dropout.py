@@ -17,6 +17,7 @@ def notes(res):
     return " ".join(res.summary().extra_txt.split())
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_right_where_the_corrected_loss_is_not():
     built = model(qr.datasets.trial_with_dropout(4000, rng=1), re_formula="t")
     q = np.array([0.1, 0.5, 0.9])
