@@ -57,9 +57,10 @@ def _checked(one: Any, population: bool) -> Any:
     if not isinstance(one, str) or one.replace(".", "", 1).isdecimal():
         return float(check_quantiles([one])[0])
     if one not in (names := (MEAN, VARIANCE, GINI)):
+        hint = " For the median, write 0.5." if one == "median" else suggestion(one, names)
         raise InputError(
             f"q must be a number between 0 and 1, a pd.Interval or one of {listing(names)}, not "
-            f"{show(one)}.{suggestion(one, names)}"
+            f"{show(one)}.{hint}"
         )
     if one != MEAN and not population:
         raise InputError(

@@ -29,7 +29,12 @@ class DidResults(PanelQRCMResults):
     """
 
     def att(
-        self, q: Statistics = _QUANTILES, by: str | None = None, which: str = "subject"
+        self,
+        q: Statistics = _QUANTILES,
+        by: str | None = None,
+        which: str = "subject",
+        *,
+        scale: str | None = None,
     ) -> MarginalEffects:
         """Return the policy's effect on the treated rows.
 
@@ -43,6 +48,8 @@ class DidResults(PanelQRCMResults):
         which : {"subject", "population"}
             "subject" is the change in a subject's own quantile, such as its bad years, averaged
             over the treated rows. "population" is the change in a quantile of all those rows.
+        scale : {None, "response"}
+            "response" undoes a transformation such as ``log(y)``, for a population.
 
         Returns
         -------
@@ -59,7 +66,7 @@ class DidResults(PanelQRCMResults):
         [-7, -6, -5, -4, -3, -2, -1, 0, 1, 2, 3, 4, 5, 6]
         """
         statistics = check_statistics(q, population=which == "population")
-        return att(self._analysis, pd.unique(statistics), by, which)
+        return att(self._analysis, pd.unique(statistics), by, which, scale)
 
     def test_pretrends(self) -> pd.DataFrame:
         """Test that the cohorts moved alike before they adopted the policy.

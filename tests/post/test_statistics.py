@@ -87,6 +87,23 @@ def test_a_policys_effect_takes_them_too():
     assert "spread, 0.9 less 0.1" in str(res.summary([0.1, "mean", 0.9]))
 
 
+def test_a_policys_effect_on_the_responses_scale_is_that_in_the_true_model():
+    # With the same draws, the policy's part of the response can be taken out again.
+    data, plain = (qr.datasets.staggered_policy(1000, widening=w, rng=0) for w in (0.4, 0))
+    without = plain.y - 0.3 * plain.d * (plain.t - plain.start + 1)
+    true = np.subtract(*(statistics(np.exp(y[data.d == 1] / 5)) for y in (data.y, without)))
+    res = qr.did(
+        "log(w) ~ x", data.assign(w=np.exp(data.y / 5)), "id", time="t", treatment="d"
+    ).fit()
+    found = res.att(Q, which="population", scale="response")
+    frame = found.summary_frame()
+    assert (abs(frame.estimate - true) < 3 * frame.std_err).all()
+    assert (frame.std_err < true / 3).all()
+    assert "In units of: w" in " ".join(str(found.summary()).split())
+    with pytest.raises(qr.InputError, match="Add which='population'"):
+        res.att(scale="response")
+
+
 def test_a_lasting_effect_on_the_mean_follows_the_mean_coefficients():
     res = fitted("iqr", "y ~ lag(y) + d", time="t", bu="qlogis(u)")
     lag, d = res.coef("mean").iloc[0, 1:]
@@ -200,6 +217,7 @@ def test_an_effect_on_the_responses_scale_is_the_change_in_predictions(which):
         (lambda: fitted().coef("variance"), "which='population'"),
         (lambda: fitted().get_margeff("gini"), "which='population'"),
         (lambda: fitted().coef("Mean"), "Did you mean 'mean'"),
+        (lambda: fitted().coef("median"), "write 0.5"),
         (lambda: fitted().coef(pd.Interval(0, 10)), "no range of quantiles"),
         (lambda: fitted().coef(["mean", 50]), "write 0.5"),
         (lambda: fitted().get_margeff("mean").contrast("mean", 0.5), "are at q=mean"),

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..._fitted.analysis import Analysis
-from ..._messages import check_choice, listing
+from ..._formula.scale import Scale
+from ..._messages import InputError, check_choice, listing
 from ..._report.estimates import Estimates
 from ..._report.tables import value_label
 from ..._solver.threads import serial_blas
@@ -34,10 +35,17 @@ MEANINGS = {
 
 
 @serial_blas()
-def treatment_effects(analysis: Analysis, q: Array, by: str | None, which: str) -> Estimates:
+def treatment_effects(
+    analysis: Analysis, q: Array, by: str | None, which: str, scale: str | None
+) -> Estimates:
     """Work out what ``att`` reports."""
     check_choice("by", by, (None, *_COLUMNS))
     check_choice("which", which, tuple(MEANINGS))
+    own_scale = Scale.of(scale, analysis.spec.response, analysis.fit.unit)
+    if own_scale and which == "subject":
+        raise InputError(
+            "att takes scale='response' only for a population. Add which='population'."
+        )
     policy = policy_of(analysis.spec)
     blocks, weights = policy.blocks, policy.blocks["weight"].to_numpy()
     groups = blocks[_COLUMNS[by]] if by else pd.Series(0.0, blocks.index)
@@ -45,7 +53,7 @@ def treatment_effects(analysis: Analysis, q: Array, by: str | None, which: str) 
     leads: Leads | None = analysis.summaries.of_feature if by == "event" else None
     keys = np.append(leads.events if leads else [], np.unique(groups.dropna()))
     if which == "population":
-        found = _in_population(analysis, groups, q, with_leads=bool(leads))
+        found = _in_population(analysis, groups, q, own_scale, with_leads=bool(leads))
     else:
         found = Curves.of(analysis, policy.effects, groups, weights)
         found = leads.curves.followed_by(found) if leads else found
@@ -63,7 +71,9 @@ def treatment_effects(analysis: Analysis, q: Array, by: str | None, which: str) 
             "one cluster."
         )
     cov, rows = replace(found.cov, root=root[None]), int(policy.treated["rows"].sum())
-    return Estimates([policy.name], labels, q, found.values[None], cov, rows, notes)
+    return Estimates(
+        [policy.name], labels, q, found.values[None], cov, rows, notes, scale=own_scale
+    )
 
 
 def _labels(policy: Policy, by: str, keys: Array) -> pd.Series:
@@ -95,13 +105,17 @@ def _on_leads(leads: Leads) -> Iterator[str]:
         yield "The fit of the leads did not converge, so do not rely on them. Use a smaller basis."
 
 
-def _in_population(analysis: Analysis, groups: pd.Series, q: Array, with_leads: bool) -> Curves:
+def _in_population(
+    analysis: Analysis, groups: pd.Series, q: Array, scale: Scale | None, with_leads: bool
+) -> Curves:
     policy, clusters = policy_of(analysis.spec), Clusters()
     parts, numbers = [(analysis, groups, policy.effects)], clusters.of_fit(analysis)
     if with_leads and (leads := LeadFit.of(analysis.setup, analysis.fit)):
         parts.insert(0, (leads.analysis, leads.shown, leads.effects))
     found = [
-        one for place, part in enumerate(parts) for one in _differences(*part, q, numbers, place)
+        one
+        for place, part in enumerate(parts)
+        for one in _differences(*part, q, scale, numbers, place)
     ]
     cov = joint_covariance(found, [(part[0], numbers) for part in parts], clusters.count)
     values = np.array([one.values for one in found])
@@ -109,10 +123,16 @@ def _in_population(analysis: Analysis, groups: pd.Series, q: Array, with_leads: 
 
 
 def _differences(
-    analysis: Analysis, groups: pd.Series, effects: Array, q: Array, numbers: Indices, place: int
+    analysis: Analysis,
+    groups: pd.Series,
+    effects: Array,
+    q: Array,
+    scale: Scale | None,
+    numbers: Indices,
+    place: int,
 ) -> Iterator[Linearised]:
     """Yield for each group the quantiles of its rows, less those without the `effects`."""
-    request = population_request(analysis.spec, "att")
+    request = replace(population_request(analysis.spec, "att"), scale=scale)
     members, policy = Members.fitted(analysis, request, numbers), policy_of(analysis.spec)
     codes = policy.block_codes(analysis.setup.sample)
     members = replace(members, weights=members.weights / discounts(policy.blocks)[codes])

@@ -45,12 +45,16 @@ class TreatmentEffects(MarginalEffects):
         return figure
 
 
-def att(analysis: Analysis, q: Array, by: str | None, which: str) -> TreatmentEffects:
+def att(
+    analysis: Analysis, q: Array, by: str | None, which: str, scale: str | None = None
+) -> TreatmentEffects:
     """Return the effects with their heading."""
-    found = treatment_effects(analysis, q, by, which)
+    found = treatment_effects(analysis, q, by, which, scale)
     facts = fit_facts(analysis, ("Treated rows:", str(found.rows)))
     remarks = [*analysis.fit.notes, *found.notes, *_on_pools(policy_of(analysis.spec))]
-    return TreatmentEffects(found, Heading(analysis.spec.response.label, facts, remarks))
+    facts += [("In units of:", found.scale.name)] if found.scale else []
+    response = found.scale.name if found.scale else analysis.spec.response.label
+    return TreatmentEffects(found, Heading(response, facts, remarks))
 
 
 def policy_summary(analysis: Analysis, q: Array, alpha: float, title: str | None) -> Report:
