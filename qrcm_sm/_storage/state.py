@@ -75,7 +75,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         "identified influences likelihood of_feature",
     ),
     "likelihood": (Likelihood, "llf parameters effect_noise effect_jacobian"),
-    "screens": (Screens, "serial related mean_term volatile spreading dropout"),
+    "screens": (Screens, "serial related mean_term volatile spreading dropout slope"),
     "dependence": (Dependence, "serial params errors effects covariance"),
 }
 

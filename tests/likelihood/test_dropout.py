@@ -43,11 +43,34 @@ def test_other_reports_speak_of_it_too():
     )
 
 
+def test_the_notes_lead_to_the_random_slope_that_the_trial_has():
+    flat = model().fit(method="likelihood")
+    for text in (notes(model().fit()), notes(flat), flat.check(39, rng=0).advice.iloc[2]):
+        assert 're_formula="t", or serial="ar1"' in text and "ar1+noise" not in text
+    serial = model().fit(method="likelihood", serial="ar1")
+    assert 're_formula="t"' in notes(serial) and "fewer random slopes" not in notes(serial)
+    assert model(re_formula="t").fit(method="likelihood").aic < serial.aic < flat.aic
+
+
+def test_the_likelihood_is_not_advised_to_take_serial_beside_censoring():
+    built = qr.iqrL("censored(y, lower=-1) ~ t", DATA, "id", time="t", bu="qnorm(u)")
+    text = notes(built.fit(method="likelihood"))
+    assert 're_formula="t"' in text and "serial=" not in text
+
+
 def test_a_covariate_that_is_related_to_the_effects_is_still_found():
     rng = np.random.default_rng(0)
     data = DATA.assign(x=DATA.groupby("id").y.transform("first") + rng.normal(size=len(DATA)))
     text = notes(qr.iqrL("y ~ t + x", data, "id", time="t").fit())
     assert "drops out" in text and "group_mean(x)" in text
+    assert "within=True" not in text and "cv=None" not in text
+
+
+def test_a_lasting_spread_is_not_met_with_the_means_of_time():
+    spread = DATA.groupby("id").y.transform("std").fillna(1)
+    data = DATA.assign(x=spread + 0.3 * np.random.default_rng(0).normal(size=len(DATA)))
+    text = notes(qr.iqrL("y ~ t + x", data, "id", time="t").fit())
+    assert "differ lastingly in spread" in text and "within=True" not in text
 
 
 def test_the_screen_is_quiet_when_subjects_leave_at_random():

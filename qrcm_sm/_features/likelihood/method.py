@@ -22,6 +22,7 @@ from ..._messages import InputError, Note, refuse
 from ..._solver.newton import TOL
 from ..._solver.objective import Objective
 from ..._spec.level import LevelSpec
+from ..._spec.new_terms import Time
 from ..._spec.setup import Setup
 from ..._spec.specification import Specification
 from ..._types import Array
@@ -122,7 +123,8 @@ class MarginalLikelihood(Estimator):
             influences=found.layout.sum_by_cluster(result.moves) @ prepared.jacobian.T,
             likelihood=_record(setup, fitted, found),
         )
-        return fit, (*_doubts(found), *uncertainty.notes, *kind.warnings(spec, result.covariance))
+        doubts = _doubts(setup, found, settings.serial)
+        return fit, (*doubts, *uncertainty.notes, *kind.warnings(spec, result.covariance))
 
     def _maximum(self, setup: Setup, settings: Settings, own_start: bool) -> Maximum:
         search, prepared = settings.search, setup.prepared
@@ -191,7 +193,7 @@ def _record(setup: Setup, fitted: Setup, found: Maximum) -> Likelihood:
     return Likelihood(float(llf), len(found.values), units * noise, jacobian)
 
 
-def _doubts(found: Maximum) -> Iterator[Note]:
+def _doubts(setup: Setup, found: Maximum, serial: str | None) -> Iterator[Note]:
     top, binding = found.top, found.binding
     if not (top.converged and found.is_peak):
         yield Note(
@@ -219,9 +221,19 @@ def _doubts(found: Maximum) -> Iterator[Note]:
     if any(held[1:]):
         yield Note(
             "The spread of an effect, or a correlation, is held at a bound, and the other standard "
-            "errors take it as known. The data may need fewer random slopes, or no serial=.",
+            f"errors take it as known. {_bound_advice(setup, serial)}",
             None,
         )
+
+
+def _bound_advice(setup: Setup, serial: str | None) -> str:
+    if setup.spec.slopes:
+        return f"The data may need fewer random slopes{', or no serial=' if serial else ''}."
+    if not serial:
+        return "The subjects may differ too little to need a level 2, so try iqr."
+    slope = Time.of(setup).slope(setup)
+    trends = f", or their own trends, for which {slope} is the model" if slope else ""
+    return f"serial= may be imitating the subjects' effects{trends}. Compare a fit without it."
 
 
 class LikelihoodHooks(Hooks):

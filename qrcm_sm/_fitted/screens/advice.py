@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._basis.formula import CONSTANT
+from ..._correction.by_simulation import why_not_serial
 from ..._correction.choices import serial_corrections
 from ..._fit.serial import STRUCTURES
 from ..._formula.design import INTERCEPT
@@ -37,6 +38,16 @@ def serial_advice(serial: str | None, spec: Specification, trends: str = "") -> 
     return (
         "The model has every cure that is offered, so see whether the estimates depend on serial=."
     )
+
+
+def serial_advice_for_likelihood(serial: str | None, spec: Specification, trends: str) -> str:
+    """Return the same for the likelihood. Trends come first, since dropout makes them matter."""
+    takes_ar1 = not (serial or spec.censored or why_not_serial(spec, "ar1"))
+    if trends and takes_ar1:
+        return f'With the likelihood, try {trends}, or serial="ar1", and keep the lower AIC.'
+    if trends or takes_ar1:
+        return "With the likelihood, try " + (f"{trends}." if trends else 'serial="ar1".')
+    return "The likelihood has no further cure for it in this model."
 
 
 def add_term(spec: Specification, term: str, varying: bool = False) -> str:

@@ -11,7 +11,7 @@ from ..._fit.ranks import fitted_limits
 from ..._fit.record import Fit
 from ..._solver.problem import Layout, neighbours
 from ..._solver.within import slope_axes
-from ..._spec.new_terms import mean_term
+from ..._spec.new_terms import Time, mean_term
 from ..._spec.sample import Sample
 from ..._spec.setup import Setup
 from ..._spec.within import SubjectMeans
@@ -39,6 +39,8 @@ class Screens:
     """The term of level 1, a trait, to which the spread of the effects is most related."""
     dropout: str | None = None
     """What a subject's leaving depends on."""
+    slope: str = ""
+    """The argument for a random slope in time, if one might explain the serial correlation."""
 
 
 def screen(setup: Setup, fit: Fit) -> Screens:
@@ -51,7 +53,8 @@ def screen(setup: Setup, fit: Fit) -> Screens:
     # The bias in a lag's coefficient makes ranks correlated, which only `check` can allow for.
     if not (spec.unordered_time or spec.dynamic):
         z, pvalue = serial_screen(layout, u)
-        found = Screens(z if pvalue < _SERIAL_LEVEL else None)
+        if pvalue < _SERIAL_LEVEL:
+            found = Screens(z, slope=Time.of(setup).slope(setup) or "")
     design, means = spec.row_level.design, SubjectMeans.of(spec, setup.sample)
     if _most_related(layout, dropout_scores(setup, fit)) is not None:
         timed = follows_time(setup)
