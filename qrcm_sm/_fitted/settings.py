@@ -122,9 +122,10 @@ T = TypeVar("T", bound=Option)
 
 def _chosen(keyword: str, name: Any, options: Mapping[str, T], spec: Specification) -> T:
     check_choice(keyword, name, tuple(options))
-    if isinstance(options[name], Estimator):
-        refuse(options[name].why_not(spec))
-    refuse(options[name].why_not(spec), instead(options.values(), spec) or _none_left(spec))
+    if reason := options[name].why_not(spec):
+        if isinstance(options[name], Estimator):
+            raise InputError(reason)
+        refuse(reason, instead(options.values(), spec) or _none_left(spec))
     return options[name]
 
 

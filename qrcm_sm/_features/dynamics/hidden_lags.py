@@ -32,16 +32,14 @@ def hidden_lags(sample: Sample, names: tuple[str, ...], response: Factor) -> Fou
 def _suspects(sample: Sample, response: Factor) -> Iterator[tuple[Mask, str]]:
     """Yield for each way to make a covariate from the response its columns, and a message."""
     some = np.arange(len(sample.y))[sample.order][:_ROWS]
-    x, y, codes = sample.x[some], sample.y[some], sample.subjects[some]
+    # Here the covariates are rows, which makes the sums over them several times quicker.
+    x, y, codes = np.ascontiguousarray(sample.x[some].T), sample.y[some], sample.subjects[some]
     # A covariate that keeps step with its own row's response would pass every test below.
-    limit = np.minimum(0.15, _out_of_order(y, x) / 3)
+    limit = np.minimum(0.15, _Source(y).out_of_order(x) / 3)
 
     def pairs(steps: int) -> tuple[Indices, Indices]:
         earlier = np.flatnonzero(codes[steps:] == codes[:-steps])
         return earlier, earlier + steps
-
-    def gives(values: Array, columns: Array) -> Mask:
-        return _same(values, columns) | (_out_of_order(values, columns) < limit)
 
     own = response.label.replace("{", "{{").replace("}", "}}")
     for steps in range(1, _LONGEST + 1):
@@ -50,16 +48,18 @@ def _suspects(sample: Sample, response: Factor) -> Iterator[tuple[Mask, str]]:
         cure = f"Write it in a formula, as lag({own}{back})."
         cure = f"Fit {{level}} ~ lag({{level}}{back}) instead." if response.early else cure
         cause = f"{{held}} holds the response of {row} before, as a column of its own."
-        yield gives(y[before], x[now]), f"{cause} {cure}"
+        yield _Source(y[before]).gives(x.take(now, 1), limit), f"{cause} {cure}"
     before, now = pairs(1)
+    x_before, x_now = x.take(before, 1), x.take(now, 1)
+    y_before, y_now = _Source(y[before]), _Source(y[now])
     cure = f"Fit {own} ~ lag({own}), which explains the response by its past alone."
-    yield gives(y[now], x[before]), f"{{held}} holds the response of the next row. {cure}"
-    for change in _changes(y[before], y[now]):
-        found = gives(change, x[now]) | gives(change, x[before])
+    yield y_now.gives(x_before, limit), f"{{held}} holds the response of the next row. {cure}"
+    for source in map(_Source, _changes(y[before], y[now])):
+        found = source.gives(x_now, limit) | source.gives(x_before, limit)
         yield found, f"{{held}} holds the change in the response. {cure}"
-    for change in _changes(x[before], x[now]):
+    for change in _changes(x_before, x_now):
         yield (
-            gives(y[before], change) | gives(y[now], change),
+            y_before.gives(change, limit) | y_now.gives(change, limit),
             "The response is the change in {held}, so the two are made from one variable. Fit "
             "{level} ~ lag({level}) instead, and take one from the coefficient of the lag.",
         )
@@ -76,21 +76,28 @@ def _changes(before: Array, now: Array) -> tuple[Array, Array]:
     return now - before, np.divide(now, before, out=np.zeros(now.shape), where=before != 0)
 
 
-def _same(values: Array, columns: Array) -> Mask:
-    """Tell which columns equal the values in most rows. Rows after a gap need not."""
-    # Few distinct values could match by chance.
-    if len(np.unique(values)) < 10:
-        return np.zeros(columns.shape[1], bool)
-    return np.isclose(columns, values[:, None], rtol=1e-6, atol=0).mean(axis=0) > 0.75
+class _Source:
+    """Values from which covariates may have been made."""
 
+    def __init__(self, values: Array) -> None:
+        self.values = values
+        self.rising = np.unique(values, return_index=True)[1]
 
-def _out_of_order(values: Array, columns: Array) -> Array:
-    """Return the share of steps in which each column fails to rise, or to fall, with the values.
+    def gives(self, covariates: Array, limit: Array) -> Mask:
+        """Tell which covariates equal the values, or are out of their order less than `limit`."""
+        # Few distinct values could match by chance.
+        if len(self.rising) < 10:
+            return np.zeros(len(covariates), bool)
+        equal = np.abs(covariates - self.values) <= 1e-6 * np.abs(self.values)
+        # Rows after a gap need not be equal.
+        return (equal.mean(axis=1) > 0.75) | (self.out_of_order(covariates) < limit)
 
-    It is zero for any scale or transformation of them, and about a half for noise.
-    """
-    rows = np.unique(values, return_index=True)[1]
-    if len(rows) < _FEWEST:
-        return np.ones(columns.shape[1])
-    steps = np.diff(columns[rows[:: -(-len(rows) // _MOST)]], axis=0)
-    return 1 - np.maximum((steps > 0).mean(axis=0), (steps < 0).mean(axis=0))
+    def out_of_order(self, covariates: Array) -> Array:
+        """Return the share of steps in which each fails to rise, or to fall, with the values.
+
+        It is zero for any scale or transformation of them, and about a half for noise.
+        """
+        if len(self.rising) < _FEWEST:
+            return np.ones(len(covariates))
+        steps = np.diff(covariates[:, self.rising[:: -(-len(self.rising) // _MOST)]])
+        return 1 - np.maximum((steps > 0).sum(axis=1), (steps < 0).sum(axis=1)) / steps.shape[1]
