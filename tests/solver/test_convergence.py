@@ -14,7 +14,7 @@ quiet = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.Esti
 @quiet
 @pytest.mark.slow
 @pytest.mark.parametrize("number", DESIGNS)
-@pytest.mark.parametrize(("groups", "samples"), [(150, 50), (15, 200)])
+@pytest.mark.parametrize(("groups", "samples"), [(150, 200), (15, 200)])
 def test_every_simulated_sample_converges(number, groups, samples):
     # benchmarks/replicate_paper.py counts failures in 1,000 samples a cell.
     design = DESIGNS[number]
