@@ -11,14 +11,7 @@ import numpy as np
 from .._correction.choices import CORRECTIONS, advised_correction
 from .._fit.cov_types import COV_TYPES
 from .._fitted.analysis import Analysis
-from .._fitted.screens.advice import (
-    WITHIN_ADVICE,
-    add_term,
-    effects_advice,
-    level2_advice,
-    serial_advice,
-    serial_advice_for_likelihood,
-)
+from .._fitted.screens.advice import WITHIN_ADVICE, effects_advice, level2_advice, serial_advice
 from .._fitted.screens.dropout import dropout_note
 from .._messages import listing
 from .._spec.specification import Specification
@@ -158,7 +151,7 @@ def _slopes_without_mean(spec: Specification) -> list[str]:
 def _on_bias(analysis: Analysis) -> Iterator[str]:
     spec, fit, screens = analysis.spec, analysis.fit, analysis.summaries.screens
     # Where the likelihood is advised, it mends a short panel's bias too.
-    mended = fit.likelihood or (screens.dropout and not (spec.extension or spec.absorbed))
+    mended = bool(fit.likelihood or (screens.dropout and not (spec.extension or spec.absorbed)))
     if screens.dropout:
         yield dropout_note(spec, fit, screens.dropout)
     correlated = screens.serial is not None and not fit.dependence.serial
@@ -178,27 +171,19 @@ def _on_bias(analysis: Analysis) -> Iterator[str]:
         effect = "It biases the estimates of a short panel."
         if fit.bias_correction:
             effect = CORRECTIONS[fit.bias_correction].if_correlated
-        cure = serial_advice(None, spec)
-        if mended:
-            trends = screens.slope and f"a random slope, {screens.slope}"
-            cure = serial_advice_for_likelihood(None, spec, trends)
-        yield f"{found}. {effect} {cure}"
+        trends = f"a random slope, {screens.slope}" if mended and screens.slope else ""
+        yield f"{found}. {effect} {serial_advice(None, spec, trends, likelihood=mended)}"
     elif spec.short and not (mended or fit.bias_correction or spec.lag_columns):
         who = "fixed effects" if spec.absorbed else "subjects"
         yield f"The {who} have few rows, which biases the estimates. {advised_correction(spec)}"
-    # Under dropout the usual cures do harm: within=True adds the means of time, and the
-    # likelihood does not take cv=None.
-    one_mean = bool(mended and screens.dropout)
+    dropout = mended and bool(screens.dropout)
     if screens.related is not None:
-        cure = effects_advice(spec, screens.mean_term)
-        if one_mean and screens.mean_term:
-            cure = f"{add_term(spec, screens.mean_term)}."
         yield (
             f"The effects are related to the covariates, most of all to {screens.related!r}, "
-            f"which biases the slopes. {cure}"
+            f"which biases the slopes. {effects_advice(spec, screens.mean_term, dropout)}"
         )
     if screens.volatile is not None:
-        cure = "Add that covariate's group_mean() to level 1." if one_mean else WITHIN_ADVICE
+        cure = "Add that covariate's group_mean() to level 1." if dropout else WITHIN_ADVICE
         yield (
             f"Subjects with different means of {screens.volatile!r} differ lastingly in spread, "
             f"which the fit takes for an effect on the tails. {cure}"

@@ -16,7 +16,6 @@ from ..._fitted.screens.advice import (
     basis_advice,
     effects_advice,
     serial_advice,
-    serial_advice_for_likelihood,
     trend_advice,
 )
 from ..._fitted.screens.dropout import dropout_note
@@ -131,10 +130,9 @@ class Replicated:
     def _on_lags(self, worst: int, above: bool) -> tuple[str, str]:
         analysis, lags = self.analysis, self.features.lags[worst]
         where = f"lag {lags[0]}" if len(lags) == 1 else f"lags {lags[0]} to {lags[-1]}"
-        serial = analysis.fit.dependence.serial
-        cure = serial_advice(serial, analysis.spec, trend_cures(analysis.setup) if serial else "")
-        if analysis.fit.likelihood and not analysis.spec.dynamic:
-            cure = serial_advice_for_likelihood(serial, analysis.spec, trend_cures(analysis.setup))
+        serial, likelihood = analysis.fit.dependence.serial, bool(analysis.fit.likelihood)
+        trends = trend_cures(analysis.setup) if serial or likelihood else ""
+        cure = serial_advice(serial, analysis.spec, trends, likelihood)
         amount = "more" if above else "less"
         return f"The ranks are {amount} correlated at {where} than the model allows", cure
 

@@ -22,11 +22,15 @@ from ..basis_text import Functions, basis_argument, basis_value, functions_of, r
 WITHIN_ADVICE = "Build the model with within=True, which compares each subject only with itself."
 
 
-def serial_advice(serial: str | None, spec: Specification, trends: str = "") -> str:
+def serial_advice(
+    serial: str | None, spec: Specification, trends: str = "", likelihood: bool = False
+) -> str:
     """Return the next thing to try, given the dependence that was fitted and cures for trends."""
     if spec.dynamic:
         further = f"lag({spec.response.typed}, {spec.lags.order + 1 if spec.lags else 2})"
         return f"{add_term(spec, further)}. If more lags do not help, drop them and use serial=."
+    if likelihood:
+        return _serial_advice_for_likelihood(serial, spec, trends)
     forms = serial_corrections()
     later = forms[[None, *(form.name for form in forms)].index(serial) :]
     usable = [form for form in later if not form.why_not(spec)]
@@ -40,8 +44,8 @@ def serial_advice(serial: str | None, spec: Specification, trends: str = "") -> 
     )
 
 
-def serial_advice_for_likelihood(serial: str | None, spec: Specification, trends: str) -> str:
-    """Return the same for the likelihood. Trends come first, since dropout makes them matter."""
+def _serial_advice_for_likelihood(serial: str | None, spec: Specification, trends: str) -> str:
+    # Trends come first, since dropout makes them matter.
     takes_ar1 = not (serial or spec.censored or why_not_serial(spec, "ar1"))
     if trends and takes_ar1:
         return f'With the likelihood, try {trends}, or serial="ar1", and keep the lower AIC.'
@@ -61,8 +65,11 @@ def add_term(spec: Specification, term: str, varying: bool = False) -> str:
     return f"Add {term} to level 1, with {basis_argument(level, functions)}"
 
 
-def effects_advice(spec: Specification, term: str) -> str:
+def effects_advice(spec: Specification, term: str, dropout: bool = False) -> str:
     """Return the cure for effects that are related to the covariate whose mean is `term`."""
+    # Dropout needs the likelihood, which refuses cv=None and is biased by the means of time.
+    if dropout and term:
+        return f"{add_term(spec, term)}."
     cures = [add_term(spec, term)] if term else []
     # Unpenalised effects may be infinite for a censored response.
     cures += [] if spec.censored else ["use cv=None" if term else "Use cv=None"]

@@ -40,7 +40,7 @@ class Screens:
     dropout: str | None = None
     """What a subject's leaving depends on."""
     slope: str = ""
-    """The argument for a random slope in time, if one might explain the serial correlation."""
+    """The argument for a random slope in time, where the likelihood's advice would offer one."""
 
 
 def screen(setup: Setup, fit: Fit) -> Screens:
@@ -53,8 +53,7 @@ def screen(setup: Setup, fit: Fit) -> Screens:
     # The bias in a lag's coefficient makes ranks correlated, which only `check` can allow for.
     if not (spec.unordered_time or spec.dynamic):
         z, pvalue = serial_screen(layout, u)
-        if pvalue < _SERIAL_LEVEL:
-            found = Screens(z, slope=Time.of(setup).slope(setup) or "")
+        found = Screens(z if pvalue < _SERIAL_LEVEL else None)
     design, means = spec.row_level.design, SubjectMeans.of(spec, setup.sample)
     if _most_related(layout, dropout_scores(setup, fit)) is not None:
         timed = follows_time(setup)
@@ -62,6 +61,8 @@ def screen(setup: Setup, fit: Fit) -> Screens:
         found = replace(found, dropout=DEPENDS_WITHIN if has_means else DEPENDS)
         # Dropout itself ties those means to the effects, and adding them would do harm.
         means = replace(means, outside=means.outside & ~timed)
+    if found.serial is not None and (found.dropout or fit.likelihood):
+        found = replace(found, slope=Time.of(setup).slope(setup) or "")
     if spec.penalised and not (spec.censored or spec.dynamic or spec.slopes):
         columns, terms = effect_spread_scores(setup, means, setup.prepared.given(fit.absorbed).y)
         if (worst := _most_related(layout, terms)) is not None:
