@@ -18,6 +18,11 @@ def adopters(subjects=1000, seed=0, periods=8, starts=(3, 5, np.inf)):
     return data.assign(f=data.region % 2, y=level + 0.1 * t + data.error)
 
 
+def equal_levels(data):
+    """The cohorts' levels do not differ even by chance."""
+    return data.assign(level=data.level - data.groupby("start")["level"].transform("mean"))
+
+
 def fit(data, formula="y ~ 1", groups="id", options=None, **model):
     return qr.did(formula, data, groups, time="t", adoption="start", **model).fit(**options or {})
 

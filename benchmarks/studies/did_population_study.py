@@ -30,7 +30,6 @@ class Design:
     periods: int = 8
     starts: tuple[float, ...] = (3, 5, np.inf)
     formula: str = "y ~ 1"
-    bu: str = "log(u) + log(1 - u)"
     selected: bool = False
     """Whether adopters are a quarter more spread out, while every spread doubles over time."""
     gap: float = 0.0
@@ -89,7 +88,6 @@ DESIGNS = {
     "trait left out": Design("trait", trait=0.5),
     "attrition": Design("even", attrition=True),
     "no overlap": Design("even", gap=3, logs=True),
-    "floor, larger basis": Design("floor", bu="log(u) + log(1 - u) + u + u^2 + u^3"),
 }
 
 
@@ -101,9 +99,10 @@ def truth(design: Design) -> np.ndarray:
     return np.append((rows.y - rows.untreated).mean(), at_quantiles)
 
 
-def _warns(res: Any, **options: Any) -> tuple[pd.DataFrame, bool]:
+def _warns(res: Any, **options: Any) -> tuple[pd.DataFrame, str]:
     with warnings.catch_warnings(record=True, action="always") as caught:
-        return res.att(STATISTICS, **options).summary_frame(), bool(caught)
+        frame = res.att(STATISTICS, **options).summary_frame()
+    return frame, " ".join(str(warning.message) for warning in caught)
 
 
 def one_sample(rng: np.random.Generator, name: str, right: np.ndarray) -> dict[str, float]:
@@ -111,17 +110,19 @@ def one_sample(rng: np.random.Generator, name: str, right: np.ndarray) -> dict[s
     design = DESIGNS[name]
     data, clusters = design.draw(design.subjects, rng), "state" if design.states else None
     groups = "id" if design.panel else None
-    options = {"time": "t", "adoption": "start", "clusters": clusters, "bu": design.bu}
+    options = {"time": "t", "adoption": "start", "clusters": clusters}
     res = qr.did(design.formula, data, groups, **options).fit()
-    outcomes = {"warns of a subject's own": _warns(res)[1]}
+    outcomes = {"warns of a subject's own": "differs between subjects" in _warns(res)[1]}
     for assume in ("parallel", "changes")[: 1 + (design.formula == "y ~ 1")]:
         frame, warned = _warns(res, which="population", assume=assume, reps=100, rng=rng)
         inside = covers(frame, right)
         outcomes |= {f"{assume} covers {q}": one for q, one in zip(STATISTICS, inside, strict=True)}
-        outcomes[f"{assume} warns"] = warned
+        outcomes[f"{assume} warns"] = bool(warned)
     pvalues = res.test_pretrends("population").pvalue
     outcomes |= {f"rejects {what}": pvalue < 0.05 for what, pvalue in pvalues.items()}
-    return outcomes | {"rejects either": pvalues.min() < 0.05, "failed": not res.converged}
+    rejects = outcomes["rejects either"] = pvalues.min() < 0.05
+    outcomes["warns or rejects"] = outcomes["parallel warns"] or rejects
+    return outcomes | {"failed": not res.converged}
 
 
 def main() -> None:

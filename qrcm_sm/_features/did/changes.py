@@ -162,17 +162,20 @@ def changes_in_changes(
     return keys, Curves(estimator.effects(weights), cov), notes
 
 
-def refuse_controls(analysis: Analysis) -> None:
-    """Refuse a model with controls, which changes-in-changes cannot use."""
+def named_controls(analysis: Analysis) -> list[str]:
+    """Return the formula's controls and offsets, which changes-in-changes cannot use."""
     spec, design = analysis.spec, analysis.spec.row_level.design
     controls = control_columns(spec.as_given(spec.row_level), policy_of(spec).name)
-    if names := [
-        *(design.terms[j] for j in controls),
-        *(offset.label for offset in design.offsets),
-    ]:
+    names = [*(design.terms[j] for j in controls), *(offset.label for offset in design.offsets)]
+    return list(dict.fromkeys(names))
+
+
+def refuse_controls(analysis: Analysis) -> None:
+    """Refuse a model that has any."""
+    if names := named_controls(analysis):
         raise InputError(
             "assume='changes' compares whole distributions and takes no controls, and the formula "
-            f"has {listing(dict.fromkeys(names))}. Fit '{spec.response.typed} ~ 1' instead, or "
+            f"has {listing(names)}. Fit '{analysis.spec.response.typed} ~ 1' instead, or "
             "keep them and use assume='parallel'."
         )
 

@@ -22,7 +22,7 @@ from qrcm_sm._output.report.tables import value_label
 from qrcm_sm._postestimation.analysis import Analysis
 from qrcm_sm._solver.threads import serial_blas
 
-from .changes import changes_in_changes, refuse_controls
+from .changes import changes_in_changes, named_controls, refuse_controls
 from .controls import control_columns
 from .curves import Curves
 from .leads import LeadFit, leads_of
@@ -35,7 +35,7 @@ from .population import (
     population_fit,
     population_summary_of,
 )
-from .screens import COMPOSITION, UNEVEN, screens_of
+from .screens import COMPOSITION, UNEVEN, WRONG_SCALE, screens_of
 
 _BLOCK_COLUMNS = {"event": "event", "cohort": "pool", "period": "period"}
 
@@ -89,6 +89,8 @@ def treatment_effects(analysis: Analysis, question: Question) -> tuple[Estimates
         estimate = _by_changes if question.assume == "changes" else _on_population
         keys, effects, notes = estimate(analysis, grouping, question, scale)
         notes += [Note(COMPOSITION)] if screens.composition else []
+    if screens.scale_bias and question.assume == "parallel":
+        notes.append(_on_scale(analysis, screens.scale_bias))
 
     units = grouping.units
     lone_weights = units["weight"].where(alone(units), 0).groupby(grouping.keys).sum()
@@ -247,6 +249,12 @@ def _by_changes(
         analysis, keys, question.q, scale, question.replication
     )
     return group_keys, effects, doubts + notes
+
+
+def _on_scale(analysis: Analysis, bias: float) -> Note:
+    without_controls = f"update({analysis.spec.response.typed + ' ~ 1'!r})."
+    fit = without_controls if named_controls(analysis) else ""
+    return Note(WRONG_SCALE.format(size=abs(bias), side="high" if bias > 0 else "low", fit=fit))
 
 
 def _on_leads(events: Array, converged: bool) -> Iterator[Note]:

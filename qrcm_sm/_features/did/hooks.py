@@ -39,11 +39,10 @@ class PolicyHooks(Hooks):
         return with_lone_noise(setup, uncertainty)
 
     def amended(self, setup: Setup, fit: Fit) -> Fit:
-        if not setup.spec.panel:
-            # What a constant takes from its rows' spread stays in the spread of the population.
-            return with_scale_errors(setup, fit)
         screens = PolicyScreens.of(setup, fit)
-        return with_scale_errors(setup, with_full_spread(setup, fit)).with_diagnostics(screens)
+        # What a constant takes from its rows' spread stays in the spread of the population.
+        fit = with_full_spread(setup, fit) if setup.spec.panel else fit
+        return with_scale_errors(setup, fit).with_diagnostics(screens)
 
     def notes(self, setup: Setup, fit: Fit) -> Iterator[Note]:
         policy, level = policy_of(setup.spec), setup.spec.row_level

@@ -44,20 +44,30 @@ from .terms import Term, cell_constants, indicators, spread_changes, with_terms
 DEFAULT_BASIS = "log(u) + log(1 - u)"
 # A policy may squeeze the middle of a population and leave its tails, which needs a third function.
 _POPULATION_BASIS = "log(u) + log(1 - u) + u"
+# Or it may lift one end alone. With so many treated rows, the error of three functions would show
+# beside the standard error. With more periods and cohorts than this, five would be slow.
+_LARGER_BASIS, _MANY_TREATED, _MOST_SHAPES = f"{_POPULATION_BASIS} + u^2 + u^3", 500, 50
 # A period, or a cohort of one cluster, needs so many rows for a shape of its own.
 _SHAPE_ROWS = 20
 
 
 def with_policy(draft: Draft, adoption: Adoption, name: str) -> Setup:
     """Finish a model whose formula has the controls and the treatment, which is called `name`."""
+    policy, sample = Policy.of(name, adoption, draft.sample)
     is_default = draft.choices[0].basis == DEFAULT_BASIS
     if is_default and not draft.spec.panel:
-        draft = draft.with_bases({1: _POPULATION_BASIS})
+        draft = draft.with_bases({1: _population_basis(policy)})
     elif is_default and draft.spec.most_rows <= 2:
         # The difference of two rows does not show which way they are skewed.
         draft = draft.with_bases({1: "qlogis(u)"})
-    finish = partial(_with_terms_of, *Policy.of(name, adoption, draft.sample))
+    finish = partial(_with_terms_of, policy, sample)
     return choose_bases(draft, finish) if draft.choices[0].is_open else finish(draft)
+
+
+def _population_basis(policy: Policy) -> str:
+    shapes = len(policy.periods) + policy.blocks["spread_pool"].nunique()
+    is_larger = policy.treated["rows"].sum() >= _MANY_TREATED and shapes <= _MOST_SHAPES
+    return _LARGER_BASIS if is_larger else _POPULATION_BASIS
 
 
 def _with_terms_of(policy: Policy, sample: Sample, draft: Draft) -> Setup:
@@ -76,7 +86,7 @@ def population_model(setup: Setup) -> Setup:
     given, count = spec.as_given(spec.row_level), len(spec.row_level.design.own_names)
     basis = given.basis
     if basis.varies.sum() < 3:
-        basis = build_basis([_POPULATION_BASIS], 1, {})[0].centred()
+        basis = build_basis([_population_basis(policy)], 1, {})[0].centred()
     has_spread = (given.mask[:count] & given.basis.varies).sum(axis=1) > 0
     has_spread[given.design.names.index(policy.name)] = True
     design = replace(given.design.only(np.arange(count)), references=())

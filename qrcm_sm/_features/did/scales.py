@@ -22,6 +22,7 @@ from qrcm_sm._specification.sample import Sample
 from qrcm_sm._specification.setup import Setup
 
 from .policy import policy_of
+from .terms import curve_regression
 
 # A deviation counts for at most so many median deviations, which is four normal standard
 # deviations. Otherwise one gross outlier would set its cohort's scale.
@@ -34,11 +35,11 @@ _QUARTILES = np.array([0.75, 0.25])
 
 
 class Scales(NamedTuple):
-    """The scales of the pools that share a spread."""
+    """The scales of some groups of blocks: the pools that share a spread, or the periods."""
 
     by_block: Array
     influences: Array
-    """Shape (n_clusters, n_pools): on the logarithms of the scales."""
+    """Shape (n_clusters, n_groups): on the logarithms of the scales."""
 
 
 def within_scales(blocks: pd.DataFrame, codes: Indices, sample: Sample) -> Scales:
@@ -61,22 +62,36 @@ def within_scales(blocks: pd.DataFrame, codes: Indices, sample: Sample) -> Scale
     pairs = pd.factorize(periods[follows] + 1j * visit_periods[earlier])[0]
     pools = pd.factorize(blocks["spread_pool"])[0]
     deviations = _deviations(changes, [pairs], pools[codes[rows]])
-    return _pool_scales(deviations, sample, rows, pools[codes[rows]], pairs, pools)
+    return _fitted_scales(deviations, sample, rows, pools, codes, pairs)
 
 
 def population_scales(blocks: pd.DataFrame, codes: Indices, sample: Sample) -> Scales:
     """Return the scales, from the spread of the untreated rows across subjects."""
-    untreated = np.flatnonzero(~blocks["exposed"].to_numpy()[codes])
-    pools = pd.factorize(blocks["spread_pool"])[0]
-    periods, cohorts = (
-        pd.factorize(blocks[key].to_numpy()[codes[untreated]])[0] for key in ("period", "start")
-    )
-    values, row_pools = np.column_stack([sample.modelled, sample.x]), pools[codes[untreated]]
-    deviations = _deviations(values[untreated], [periods, cohorts] * 3, row_pools)
-    scales = _pool_scales(deviations, sample, untreated, row_pools, periods, pools)
+    pools, periods = (pd.factorize(blocks[key])[0] for key in ("spread_pool", "period"))
+    deviations, rows = _population_deviations(blocks, codes, sample)
+    scales = _fitted_scales(deviations, sample, rows, pools, codes, periods[codes[rows]])
     rows_per_period = blocks["rows"].groupby([pools, blocks["period"]]).transform("sum")
     size = rows_per_period.groupby(pools).transform("mean").to_numpy()
     return scales._replace(by_block=scales.by_block ** (size / (size + _ROUGH_ROWS)))
+
+
+def period_scales(blocks: pd.DataFrame, codes: Indices, sample: Sample) -> Scales:
+    """Return the other factor of that spread: a scale for each period, in order of time."""
+    pools, periods = (pd.factorize(blocks[key], sort=True)[0] for key in ("spread_pool", "period"))
+    deviations, rows = _population_deviations(blocks, codes, sample)
+    return _fitted_scales(deviations, sample, rows, periods, codes, pools[codes[rows]])
+
+
+def _population_deviations(
+    blocks: pd.DataFrame, codes: Indices, sample: Sample
+) -> tuple[Array, Indices]:
+    """Return how far each untreated row is from its cohort and period, and those rows."""
+    rows = np.flatnonzero(~blocks["exposed"].to_numpy()[codes])
+    pools, periods, cohorts = (
+        pd.factorize(blocks[key])[0][codes[rows]] for key in ("spread_pool", "period", "start")
+    )
+    values = np.column_stack([sample.modelled, sample.x])[rows]
+    return _deviations(values, [periods, cohorts] * 3, pools), rows
 
 
 def _deviations(values: Array, groupings: list[Indices], pools: Indices) -> Array:
@@ -98,31 +113,36 @@ def _deviations(values: Array, groupings: list[Indices], pools: Indices) -> Arra
     return np.abs(y - x @ np.linalg.lstsq(x, y, rcond=1e-9)[0])
 
 
-def _pool_scales(
+def _fitted_scales(
     deviations: Array,
     sample: Sample,
     rows: Indices,
-    pools: Indices,
-    periods: Indices,
-    block_pools: Indices,
+    block_groups: Indices,
+    codes: Indices,
+    strata: Indices,
 ) -> Scales:
-    """Fit some rows' deviations as their pool's scale times their period's, by quasi-likelihood."""
-    weights, count = sample.weights[rows], block_pools.max() + 1
+    """Fit some rows' deviations as their group's scale times a factor for each of their `strata`.
+
+    The method is quasi-likelihood, with Poisson's estimating equations.
+    """
+    groups, count = block_groups[codes[rows]], block_groups.max() + 1
+    strata, weights = pd.factorize(strata)[0], sample.weights[rows]
     sizes, scales = weights * deviations, np.ones(count)
     for _ in range(_SWEEPS):
-        by_period = np.bincount(periods, sizes) / np.bincount(periods, weights * scales[pools])
-        expected = np.bincount(pools, weights * by_period[periods], count)
-        scales = (np.bincount(pools, sizes, count) + 1e-300) / (expected + 1e-300)
+        factors = np.bincount(strata, sizes) / np.bincount(strata, weights * scales[groups])
+        expected = np.bincount(groups, weights * factors[strata], count)
+        scales = (np.bincount(groups, sizes, count) + 1e-300) / (expected + 1e-300)
 
-    # These are Poisson's estimating equations, with the periods' factors partialled out.
-    fitted, dummies = weights * scales[pools] * by_period[periods], np.eye(count)[pools]
-    totals = sum_by_code(fitted[:, None] * dummies, periods, len(by_period))
-    dummies -= (totals / (totals.sum(axis=1, keepdims=True) + 1e-300))[periods]
-    inverse = np.linalg.pinv(dummies.T * fitted @ dummies, 1e-10, hermitian=True)
-    clusters = sample.cluster_codes
-    scores = sum_by_code((sizes - fitted)[:, None] * dummies, clusters[rows], clusters.max() + 1)
-    relative = scales / np.average(scales[pools], weights=weights)
-    return Scales(relative[block_pools], scores @ inverse)
+    # The strata's factors are partialled out of the groups' equations.
+    fitted, dummies = weights * scales[groups] * factors[strata], np.eye(count)[groups]
+    totals = sum_by_code(fitted[:, None] * dummies, strata, len(factors))
+    shares = totals / (totals.sum(axis=1, keepdims=True) + 1e-300)
+    information = np.diag(totals.sum(axis=0)) - totals.T @ shares
+    residuals = (sizes - fitted)[:, None] * (dummies - shares[strata])
+    scores = sum_by_code(residuals, sample.cluster_codes[rows], sample.cluster_codes.max() + 1)
+    relative = scales / np.average(scales[groups], weights=weights)
+    inverse = np.linalg.pinv(information + totals.sum() / count**2, 1e-10, hermitian=True)
+    return Scales(relative[block_groups], scores @ inverse)
 
 
 def with_scale_errors(setup: Setup, fit: Fit) -> Fit:
@@ -175,12 +195,13 @@ def _scale_jacobian(setup: Setup, fit: Fit) -> Array:
 
     # The loss weights a row by its density, which is inverse to its spread.
     spreads = np.abs(x[:, by_block] @ theta[by_block] @ np.subtract(*level.basis(_QUARTILES)))
-    root = np.sqrt(np.bincount(codes, sample.weights) / np.maximum(spreads, spreads.mean() / 4))
-    pools = pd.factorize(policy.blocks["spread_pool"])[0]
+    weights = np.bincount(codes, sample.weights) / np.maximum(spreads, spreads.mean() / 4)
+    pools = pd.get_dummies(pd.factorize(policy.blocks["spread_pool"])[0]).to_numpy(float)
     added = x[:, terms == "period_spread"] @ theta[terms == "period_spread"]
-    jacobian = np.zeros((*theta.shape, pools.max() + 1))
-    for function in np.flatnonzero(level.basis.varies):
-        free = by_block & level.mask[:, function]
-        targets = (root * added[:, function])[:, None] * np.eye(pools.max() + 1)[pools]
-        jacobian[free, function] = -np.linalg.lstsq(root[:, None] * x[:, free], targets, 1e-9)[0]
+    free = level.mask & level.basis.varies & by_block[:, None]
+    used = free.any(axis=1)
+    weighted = x[:, used].T * weights
+    products = np.tensordot(weighted, added[:, :, None] * pools[:, None], 1)
+    jacobian = np.zeros((*theta.shape, pools.shape[1]))
+    jacobian[free] = -curve_regression(level.basis, free[used], weighted @ x[:, used], products)
     return (jacobian * is_effect[:, None, None])[level.mask]

@@ -1,8 +1,8 @@
-"""Two screens of a panel: for effects that differ between subjects, and for selective attrition."""
+"""Screens for heterogeneous effects, selective attrition, and trends that depend on the scale."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,9 @@ from qrcm_sm._common.types import Array
 from qrcm_sm._estimation.record import FeatureRecord, Fit
 from qrcm_sm._specification.setup import Setup
 
+from .controls import centred_within, control_columns
 from .policy import fitted_weights, policy_of
+from .scales import period_scales
 
 UNEVEN = (
     "The policy's effect differs between subjects: the adopters' changes from before to after "
@@ -24,6 +26,13 @@ COMPOSITION = (
     "population's effects take that attrition for an effect of the policy. Keep the subjects who "
     "are seen in every period, or report att('mean'), which allows for it."
 )
+WRONG_SCALE = (
+    "Parallel trends may fail on this scale. The cohorts start at different levels, and the spread "
+    "of untreated rows changes over time. If the gaps between cohorts would have changed in "
+    "proportion, as when trends are parallel in logs, the mean effect is about {size:.2g} too "
+    "{side}. Compare {fit}att(which='population', assume='changes'), which does not depend on the "
+    "scale."
+)
 # The z of a one-sided test at 1%. The groups' noise is estimated, so the real size is larger.
 _UNEVEN_Z = 2.33
 # The adopters' mean rank must also be higher by this, as when their changes are a quarter larger.
@@ -31,6 +40,8 @@ _UNEVEN_Z = 2.33
 _UNEVEN_RANKS = 0.07
 # This screen should seldom fire by chance, since nearly every real panel is unbalanced.
 _COMPOSITION_Z = 3.0
+# Both the gaps between cohorts and the change in spread must be significant at 5%.
+_SCALE_Z = 1.96
 # The last subjects to adopt, or those who never do, serve as comparisons: at least this share.
 _COMPARISON_SHARE = 0.1
 
@@ -41,17 +52,20 @@ class PolicyScreens(FeatureRecord):
 
     uneven: bool = False
     composition: bool = False
+    scale_bias: float = 0.0
+    """What a wrong scale would add to the mean effect; 0 unless that is clear and it matters."""
 
     @classmethod
     def of(cls, setup: Setup, fit: Fit) -> PolicyScreens:
-        """Apply the screens, if the model has subjects."""
+        """Apply the screens. The first two need subjects."""
+        bias = _scale_bias(setup, fit)
         if not setup.spec.panel:
-            return cls()
-        return cls(_effects_are_uneven(setup, fit), _composition_changes(setup, fit))
+            return cls(scale_bias=bias)
+        return cls(_effects_are_uneven(setup, fit), _composition_changes(setup, fit), bias)
 
 
 def screens_of(fit: Fit) -> PolicyScreens:
-    """Return those of a fit. Repeated cross-sections, and old files, have none that fired."""
+    """Return those of a fit. Files of earlier releases have none that fired."""
     return fit.diagnostics if isinstance(fit.diagnostics, PolicyScreens) else PolicyScreens()
 
 
@@ -102,15 +116,53 @@ def _composition_changes(setup: Setup, fit: Fit) -> bool:
     assert fit.effects is not None
     sample, policy = setup.sample, policy_of(setup.spec)
     blocks, codes = policy.blocks, policy.block_codes(sample)
-    dummies = pd.get_dummies(blocks[["start", "period"]].astype("category")).to_numpy(float)
-    treated = blocks["weight"].where(blocks["event"] >= 0, 0).to_numpy()
-    untreated = blocks["weight"].mask(blocks["exposed"], 0).to_numpy()
-    inverse = np.linalg.pinv(dummies.T * untreated @ dummies, 1e-10, hermitian=True)
-    block_shares = (treated - untreated * (dummies @ inverse @ (treated @ dummies))) / treated.sum()
     weights = fitted_weights(setup.spec, sample)
-    shares = (block_shares / blocks["weight"].to_numpy())[codes] * weights
+    shares = (_imputation_shares(blocks) / blocks["weight"].to_numpy())[codes] * weights
     levels = pd.Series(fit.effects[0])
     levels = (levels - levels.groupby(policy.starts).transform("mean")).to_numpy()
     scores = np.bincount(sample.cluster_codes, shares * levels[sample.subjects])
     # In a balanced panel every score is zero, but for rounding.
     return bool(abs(scores.sum()) > max(_COMPOSITION_Z * np.linalg.norm(scores), 1e-6 * fit.unit))
+
+
+def _imputation_shares(blocks: pd.DataFrame) -> Array:
+    """Return what multiplies each block's mean in the imputation estimator of the mean effect."""
+    dummies = pd.get_dummies(blocks[["start", "period"]].astype("category")).to_numpy(float)
+    treated = blocks["weight"].where(blocks["event"] >= 0, 0).to_numpy()
+    untreated = blocks["weight"].mask(blocks["exposed"], 0).to_numpy()
+    inverse = np.linalg.pinv(dummies.T * untreated @ dummies, 1e-10, hermitian=True)
+    return (treated - untreated * (dummies @ inverse @ (treated @ dummies))) / treated.sum()
+
+
+def _scale_bias(setup: Setup, fit: Fit) -> float:
+    """Return the mean effect that would be found if cohorts' levels grew with the periods' spread.
+
+    That is how changes-in-changes differs from parallel trends in a model of location and scale.
+    It is 0 if the levels are equal or the spread is constant (Roth and Sant'Anna 2023), so both
+    must be rejected. It must also exceed the standard error of the mean effect.
+    """
+    level, policy = setup.spec.row_level, policy_of(setup.spec)
+    blocks, codes = policy.blocks, policy.block_codes(setup.sample)
+    controls = control_columns(setup.spec.as_given(level), policy.name)
+    sample = replace(setup.sample, x=setup.sample.x[:, controls])
+    cohorts, periods = (pd.factorize(blocks[key], sort=True)[0] for key in ("start", "period"))
+    shares, scales = _imputation_shares(blocks), period_scales(blocks, codes, sample)
+
+    # The cohorts' levels are fitted to the untreated rows, beside the periods and the controls.
+    rows = np.flatnonzero(~blocks["exposed"].to_numpy()[codes])
+    count, root = cohorts.max() + 1, np.sqrt(sample.weights[rows, None])
+    table = np.column_stack([np.eye(count)[cohorts[codes]], sample.x, sample.modelled])[rows]
+    table = root * centred_within(pd.factorize(periods[codes[rows]])[0], table, root[:, 0] ** 2)
+    size = np.sqrt(np.append(np.full(count, root.T @ root), sample.weights @ sample.x**2))
+    x, y = table[:, :-1] / size, table[:, -1]
+    inverse = np.linalg.pinv(x.T @ x, 1e-12, hermitian=True)
+    slopes = inverse @ (y @ x)
+    by_level = np.bincount(cohorts, shares * scales.by_block, len(size)) / size
+    bias = by_level @ slopes
+
+    levels_part = np.bincount(sample.cluster_codes[rows], x @ inverse @ by_level * (y - x @ slopes))
+    by_log_scale = np.bincount(periods, shares * scales.by_block * (slopes / size)[cohorts])
+    errors = np.linalg.norm(levels_part), np.linalg.norm(scales.influences @ by_log_scale)
+    treatment = 1.0 * (np.array(level.design.names) == policy.name)
+    mean_error = fit.cov.through(level.gradient(treatment[None], level.basis.means[None])).errors()
+    return float(bias) if abs(bias) > np.max([_SCALE_Z * max(errors), *mean_error]) else 0.0

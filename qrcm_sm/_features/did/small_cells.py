@@ -15,6 +15,7 @@ from qrcm_sm._postestimation.analysis import Analysis
 from qrcm_sm._specification.setup import Setup
 
 from .policy import Policy, alone, mostly_alone, policy_of
+from .terms import curve_regression
 
 # Taking out two sets of means in turn is close enough after so many times.
 _SWEEPS = 5
@@ -31,18 +32,15 @@ def with_full_spread(setup: Setup, fit: Fit) -> Fit:
     kept_spread = np.sqrt(np.maximum(1 - blocks["leverage"], 0))
     untreated = kept_spread.mask(blocks["exposed"]).groupby(blocks["period"]).transform("mean")
     kept_spread = (kept_spread / untreated).where(blocks["exposed"], 1).to_numpy()
-    totals = policy.block_totals(sample)
-    change, (rows, functions) = np.eye(len(fit.params)), np.nonzero(level.mask)
-    for function in np.flatnonzero(level.basis.varies):
-        cells = np.flatnonzero(functions == function)
-        policy_cells = cells[policy.block_effects[:, rows[cells]].any(axis=0)]
-        effects = policy.effects[:, rows[policy_cells]]
-        # Regress each block's lost spread on the policy's terms.
-        gram, lost = (
-            effects.T * (weights * kept_spread) @ effects,
-            (1 - kept_spread) * totals[:, rows[cells]].T,
-        )
-        change[np.ix_(policy_cells, cells)] += np.linalg.pinv(gram, 1e-9) @ effects.T @ lost.T
+    # Regress each block's lost spread on the policy's terms, for each parameter in turn.
+    free = level.mask & level.basis.varies & policy.block_effects.any(axis=0)[:, None]
+    used, (rows, functions) = free.sum(axis=1) > 0, np.nonzero(level.mask)
+    effects = policy.effects[:, used]
+    gram = effects.T * (weights * kept_spread) @ effects
+    lost = effects.T * (1 - kept_spread) @ policy.block_totals(sample)
+    products = lost[:, None, rows] * np.diag(level.basis.varies)[:, functions]
+    change = np.eye(len(fit.params))
+    change[free[level.mask]] += curve_regression(level.basis, free[used], gram, products)
     return Analysis(setup, fit).transformed(change)
 
 

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qrcm_sm._common.types import Indices
+from qrcm_sm._common.types import Array, Indices, Mask
+from qrcm_sm._formulas.basis.basis import Basis
 from qrcm_sm._formulas.model.design import INTERCEPT
 from qrcm_sm._specification.level import check_sizes
 from qrcm_sm._specification.sample import Sample
@@ -63,6 +64,21 @@ def with_terms(
     for end, columns in ((end, part[0]) for end, part in zip(ends, parts, strict=True) if part[1]):
         x[:, end - columns.shape[1] : end] = columns
     return spec, replace(sample, x=x)
+
+
+def curve_regression(basis: Basis, free: Mask, gram: Array, products: Array) -> Array:
+    """Fit some curves with x' theta b(u), by least squares over the blocks and the quantiles.
+
+    `gram` is x'Wx, and `products` is x'W times the curves' coefficients, with shape (n_columns,
+    n_functions, n_curves). The result has a row for each `free` cell of theta. The functions are
+    fitted together, since large coefficients may cancel, and a column may lack some of them.
+    """
+    overlap = basis.whitening.loading @ basis.whitening.loading.T
+    rows, functions = np.nonzero(free)
+    normal = gram[np.ix_(rows, rows)] * overlap[np.ix_(functions, functions)]
+    right = np.einsum("cf,cfk->ck", overlap[functions], products[rows])
+    size = np.sqrt(normal.diagonal() + 1e-300)[:, None]
+    return np.linalg.lstsq(normal / size / size.T, right / size, rcond=1e-13)[0] / size
 
 
 def deviations(groups: pd.Series, weights: pd.Series) -> pd.DataFrame:

@@ -108,7 +108,5 @@ def test_a_control_keeps_its_mask_in_the_population():
     effects(res)
     (population,) = res._setup.derived.values()
     level = population.spec.row_level
-    assert pd.Series(level.mask.sum(axis=1), level.design.names)[["Intercept", "z"]].tolist() == [
-        4,
-        1,
-    ]
+    functions = pd.Series(level.mask.sum(axis=1), level.design.names)
+    assert functions[["Intercept", "z"]].tolist() == [6, 1]

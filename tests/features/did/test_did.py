@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from adopters import adopters
+from adopters import adopters, equal_levels
 from numpy.testing import assert_allclose
 from scipy import integrate, special
 
@@ -140,7 +140,7 @@ def test_cells_of_five_subjects_give_one_consistent_fit(options):
 
 @pytest.mark.parametrize("which", ["subject", "population"])
 def test_one_gross_outlier_does_not_set_its_cohorts_scale(which):
-    data = adopters().eval("y = (level + error) * (1 + (start < 9)) * (1 + t / 7)")
+    data = equal_levels(adopters()).eval("y = (level + error) * (1 + (start < 9)) * (1 + t / 7)")
     spoilt = data.assign(y=data.y.mask((data.id == 0) & (data.t == 1), 999))
     clean, other = (
         fit(rows, "y ~ z", adoption="start").att(which=which) for rows in (data, spoilt)

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from adopters import Q, adopters, effects, fit, words
+from adopters import Q, adopters, effects, equal_levels, fit, words
 from numpy.testing import assert_allclose
 from scipy import special
 from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
@@ -64,6 +64,51 @@ def test_the_populations_pretrends_see_levels_that_fan_out():
     res = fit(PANEL.eval("y = level * (1 + 0.25 * t * (start < 9)) + error"))
     assert res.test_pretrends("population").pvalue["spread"] < 1e-4
     assert "assume='changes'" in words(res.summary())
+
+
+@pytest.mark.parametrize(("groups", "formula"), [("id", "y ~ 1"), (None, "y ~ 1"), ("id", "y ~ z")])
+def test_trends_that_are_parallel_in_logs_warn_in_levels_with_a_cure_that_runs(groups, formula):
+    data = PANEL.eval("y = exp((level + error / 2 + 0.6 * (start < 9) + 0.15 * t) / 2)")
+    res = fit(data, formula, groups)
+    with pytest.warns(EstimationWarning, match="may fail on this scale") as caught:
+        false_effect = effects(res, "mean").estimate.item()
+    size, cure = re.search(r"about (\S+) too high. Compare (.*\))", str(caught[0].message)).groups()
+    assert_allclose(float(size), false_effect, rtol=0.35)
+    assert (abs(eval(f"res.{cure[:-1]}, reps=30, rng=0)").summary_frame().z) < 3).all()
+    assert words(res.summary()).count("may fail on this scale") == 1
+    assert "may fail on this scale" in " ".join(str(res).split())
+    effects(fit(data, f"log(y){formula[1:]}", groups), "mean")
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        "level + error + 2 * (start < 9)",
+        "(level + error) * (1 + t / 7)",
+        "(level + error) * (1 + t / 7) + 3 * x",
+    ],
+)
+def test_a_gap_in_levels_or_a_change_in_spread_alone_does_not_warn_of_the_scale(response):
+    formula = "y ~ x" if "x" in response else "y ~ 1"
+    data = equal_levels(PANEL).eval(f"y = {response}")
+    res = fit(data, formula, groups=None, clusters="id", bu="qnorm(u)")
+    assert "may fail on this scale" not in words(res.att("mean").summary())
+
+
+def test_a_floor_leaves_the_upper_quantiles_alone():
+    data = adopters(6000, periods=4, starts=(2, np.inf)).eval("before = level + error / 2")
+    data["y"] = data.before + data.d * 0.7 * np.maximum(-0.3 - data.before, 0)
+    found, treated = effects(fit(data, groups=None, clusters="id")), data.query("d == 1")
+    wanted = (treated.y.quantile(Q) - treated.before.quantile(Q)).to_numpy()
+    assert (abs(found.estimate - wanted) < 2 * found.std_err).all()
+
+
+def test_the_errors_hold_when_the_treatment_has_fewer_functions_than_the_intercept():
+    small = "log(u) + log(1 - u) + u + u^2 + u^3"
+    bu = {"Intercept": f"{small} + sqrt(u) + sqrt(1 - u)", ...: small}
+    data = adopters(450).eval("y = y * (1 + t / 7)")
+    mixed, even = (effects(fit(data, groups=None, clusters="id", bu=b)) for b in (bu, small))
+    assert_allclose(mixed.std_err, even.std_err, rtol=0.2)
 
 
 def test_weights_count_as_repeated_rows():
