@@ -42,20 +42,25 @@ def autoregression(const double[::1] r not None, const double[:, :] shocks not N
     return scores
 
 
-def legendre_sums(const double[:, :] x not None, int degree):
-    """Return for each column of x the sums of Legendre's polynomials, from the first on."""
+def legendre_sums(const double[:, :] x not None, const double[:, :] factors not None, int degree):
+    """Return for each column of x the sums of Legendre's polynomials, from the first on.
+
+    They are followed by the sums of their products with `factors`, which has the shape of x.
+    """
     require(degree >= 1, "the degree must be positive")
-    sums = np.zeros((x.shape[1], degree))
+    require((x.shape[0], x.shape[1]) == (factors.shape[0], factors.shape[1]), "a factor for each x")
+    sums = np.zeros((x.shape[1], 2 * degree))
     cdef double[:, ::1] out = sums
     cdef double[::1] share = np.arange(1, degree + 1) / np.arange(2, degree + 2)
     cdef Py_ssize_t i, column, n
     cdef double previous, current, product
     with nogil:
-        for i in range(x.shape[0]):
-            for column in range(x.shape[1]):
+        for column in range(x.shape[1]):
+            for i in range(x.shape[0]):
                 previous, current = 1, x[i, column]
                 for n in range(degree):
                     out[column, n] += current
+                    out[column, degree + n] += current * factors[i, column]
                     product = x[i, column] * current
                     previous, current = current, product + share[n] * (product - previous)
     return sums

@@ -116,3 +116,25 @@ cdef class Cubics:
                     basis_at(spline, cell, (u[i] - spline.nodes[cell]) / cell_width(spline, cell),
                              &out[i, 0])
         return arrays
+
+    def quantiles(self, const double[:, ::1] a not None, const double[::1] u not None):
+        """Return a.b(u) and the cell, for each u. Data sets share `a`, and follow one another."""
+        cdef const Spline* spline = &self.spline
+        cdef Py_ssize_t i, part, first, last, row = 0, n = u.shape[0]
+        cdef int j, cell, k = spline.k
+        cdef double t
+        require(a.shape[1] == k and a.shape[0] and n % a.shape[0] == 0, "a row of a for each u")
+        arrays = np.zeros(n), np.empty(n, np.intc)
+        cdef double[::1] out = arrays[0]
+        cdef int[::1] cells = arrays[1]
+        with nogil:
+            for part in range(batches(n)):
+                first, last = part * BATCH, min(n, (part + 1) * BATCH)
+                cells_of(spline, &u[first], last - first, &cells[first])
+                for i in range(first, last):
+                    cell = cells[i]
+                    t = (u[i] - spline.nodes[cell]) / cell_width(spline, cell)
+                    for j in range(k):
+                        out[i] += a[row, j] * cell_value(spline.poly + 4 * k * cell + j, k, t)
+                    row = row + 1 if row + 1 < a.shape[0] else 0
+        return arrays

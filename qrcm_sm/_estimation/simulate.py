@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from statsmodels.duration.hazard_regression import PHReg
@@ -24,6 +25,8 @@ from .replicates import REPLICATE_TOL
 
 # The Cox model is fitted to at most so many rows, and needs so many censored ones a covariate.
 _COX_ROWS, _CASES = 2000, 10
+# In the solver's units, a residual beyond this is an outlier.
+_FAR = 3.0
 
 
 @dataclass(frozen=True)
@@ -113,29 +116,41 @@ class FollowUp:
 class Draw:
     """The data set that some ranks make."""
 
+    layout: Layout
+    ranks: list[Array]
+    """By level."""
     y: Array
     alpha: Array
     """Zero if the effects are unpenalised, which is all the same to a fit."""
-    bases: list[Array]
-    """By level, the basis at each rank."""
     hints: list[Hints]
 
     @classmethod
     def at(cls, layout: Layout, eta: Array, u: Array, v: Array) -> Draw:
         """Evaluate each level at its ranks, of shapes (n_rows,) and (n_effects, n_subjects)."""
-        parts, bases, hints = [], [], []
-        for level, coef, ranks in zip(layout.levels, layout.coefs(eta), (u, *v), strict=True):
-            basis, cells = level.basis.kernel.values(np.ascontiguousarray(ranks))
-            parts.append(np.einsum("ij,ij->i", level.x @ coef, basis))
-            bases.append(basis)
-            hints.append(cells)
-        y, *effects = parts
+        ranks = [np.ascontiguousarray(of_level) for of_level in (u, *v)]
+        levels = zip(layout.levels, layout.coefs(eta), ranks, strict=True)
+        (y, *effects), hints = zip(
+            *(lv.quantiles(coef, at) for lv, coef, at in levels), strict=True
+        )
         if effects:
-            return cls(
-                y + layout.to_rows(np.array(effects), layout.whole), np.array(effects), bases, hints
-            )
+            alpha = np.array(effects)
+            return cls(layout, ranks, y + layout.to_rows(alpha, layout.whole), alpha, list(hints))
         shape = layout.n_effects, len(layout.sizes) if layout.panel else 0
-        return cls(y, np.zeros(shape), bases, hints)
+        return cls(layout, ranks, y, np.zeros(shape), list(hints))
+
+    @cached_property
+    def bases(self) -> list[Array]:
+        """By level, the basis at each rank."""
+        return [level.basis(at) for level, at in zip(self.layout.levels, self.ranks, strict=True)]
+
+    def rough_effects(self, eta: Array) -> Array:
+        """Return a start for the effects at `eta`: the true ones, moved by the mean residual."""
+        layout, level, start = self.layout, self.layout.row_level, self.alpha.copy()
+        if layout.panel:
+            residuals = self.y - level.x @ (layout.coefs(eta)[0] @ level.basis.mean)
+            residuals -= layout.to_rows(start, layout.whole) if layout.effect_levels else 0
+            start[0] += layout.sum_by_subject(residuals.clip(-_FAR, _FAR)) / layout.sizes
+        return start
 
 
 def recorded(y: Array, layout: Layout, rule: Recording | None) -> Problem:

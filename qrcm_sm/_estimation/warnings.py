@@ -123,8 +123,9 @@ def _masses(y: Array) -> list[tuple[float, int]]:
 def thin_covariates(setup: Setup, threads: int) -> Iterator[Note]:
     """Note covariates whose own variation lies in so few clusters that the sandwich fails."""
     spec, sample, design = setup.spec, setup.sample, setup.spec.row_level.design
+    own = ~spec.row_level.nuisance
     if sample.ways is None:
-        if thin := _thin(setup, variation_by_cluster(setup.prepared, threads)):
+        if thin := _thin(setup, variation_by_cluster(setup.prepared, own, threads)):
             names, how_few = thin
             yield Note(
                 f"The variation in {listing(names, 6)} rests on too few clusters: {how_few}. "
@@ -134,7 +135,7 @@ def thin_covariates(setup: Setup, threads: int) -> Iterator[Note]:
         return
     only_way = len(spec.ways) == 1
     for way, codes in zip(spec.ways, sample.ways, strict=True):
-        variation = variation_by_code(setup.prepared, codes[sample.order], threads)
+        variation = variation_by_code(setup.prepared, own, codes[sample.order], threads)
         if thin := _thin(setup, variation, only_way):
             names, how_few = thin
             # Beside a second way, period effects are usual and keep most of their errors.
@@ -149,10 +150,11 @@ def thin_covariates(setup: Setup, threads: int) -> Iterator[Note]:
 
 
 def _thin(setup: Setup, variation: Array, only_way: bool = False) -> tuple[list[str], str] | None:
-    """Return the covariates that too few clusters have, and how few those are."""
+    """Return the user's covariates that too few clusters have, and how few those are."""
     level = setup.spec.row_level
     # This is the effective number of clusters, as Kish counts an effective sample size.
-    effective = variation.sum(axis=0) ** 2 / (np.einsum("ij,ij->j", variation, variation) + 1e-300)
+    squares, effective = np.einsum("ij,ij->j", variation, variation), np.zeros(len(level.mask))
+    effective[~level.nuisance] = variation.sum(axis=0) ** 2 / (squares + 1e-300)
     thin = effective < max(min(_FEW_CLUSTERS, len(variation) / 5), _ONE_CONTRAST * only_way)
     thin &= level.mask.any(axis=1) & ~level.nuisance
     if extension := setup.spec.extension:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,13 @@ class Level:
             return sums @ (self.equations if equations else self.cells)
         matrix, triangle = self.sparse_cells
         return solve_triangular(triangle, matrix.T @ sums.T, trans="T", check_finite=False).T
+
+    def to_hessian(self, sums: Array) -> Array:
+        """Take both axes to `eta`, given `sparse_cells`. The dense steps then have fewer rows."""
+        assert self.sparse_cells is not None
+        matrix, triangle = self.sparse_cells
+        solve = partial(solve_triangular, triangle, trans="T", check_finite=False)
+        return solve(solve(matrix.T @ (matrix.T @ sums).T).T)
 
     def with_covariates(self, x: Covariates) -> Level:
         """Return the level with other values of its covariates."""
@@ -143,6 +150,10 @@ class Level:
         return Curves(
             self.basis.kernel, x, coef, self.weights[rows], hints[rows], smoothing, limits
         )
+
+    def quantiles(self, coef: Array, u: Array) -> tuple[Array, Hints]:
+        """Return each row's Q(u), and the hints that lead a search back to `u`."""
+        return self.basis.kernel.quantiles(self.x.times(coef)(slice(None)), u)
 
     def subject_sums(self, h: Array, weights: Array, chunk: Chunk) -> Array:
         """Return the sums of weights x (x) h over a chunk's subjects, in the kernels' cells."""

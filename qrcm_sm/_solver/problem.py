@@ -140,9 +140,10 @@ class Layout:
     @cached_property
     def chunks(self) -> list[Chunk]:
         """The units of work of a pass."""
-        return (
-            split_evenly(self.starts, CHUNK_ROWS) if self.row_level.x.copies == 1 else [self.whole]
-        )
+        if self.row_level.x.copies > 1:
+            return [self.whole]
+        # Each chunk writes a whole Hessian, so a very wide model takes fewer.
+        return split_evenly(self.starts, max(CHUNK_ROWS, len(self.row_level.cells) ** 2 // 100))
 
     @property
     def mean_weights(self) -> Array:
@@ -171,6 +172,8 @@ class Layout:
 
     def to_jacobian(self, hessian: Array) -> Array:
         """Take a Hessian in the kernels' cells to the derivative of the equations in `eta`."""
+        if self.row_level.sparse_cells and not self.effect_levels:
+            return self.row_level.to_hessian(hessian)
         return self.to_eta(self.to_eta(hessian).T, equations=True).T
 
     @cached_property

@@ -129,7 +129,14 @@ def independent_cells(level: LevelSpec, covariates: Whitening) -> Mask:
         return level.mask
     mask = np.zeros_like(level.mask)
     cells = np.flatnonzero(level.mask)[np.argsort(level.reference_cells, kind="stable")]
-    mask.flat[cells[independent_columns(np.kron(left, right)[cells].T)]] = True
+    if right.shape[0] == right.shape[1]:
+        # With independent functions, each is a small problem by itself.
+        rows, functions = np.divmod(cells, len(right))
+        for function in range(len(right)):
+            own = rows[functions == function]
+            mask[own[independent_columns(left[own].T)], function] = True
+    else:
+        mask.flat[cells[independent_columns(np.kron(left, right)[cells].T)]] = True
     if not (mask & level.basis.varies).any():
         raise InputError(
             f"The covariates of {listing(level.param_names)} are zero or collinear, so nothing "

@@ -11,7 +11,8 @@ from qrcm_sm._estimation.dependence.serial import STRUCTURES
 
 
 @pytest.mark.parametrize("serial", STRUCTURES)
-def test_the_control_variates_have_mean_zero(serial):
+def test_the_control_variates_have_mean_zero(serial, monkeypatch):
+    monkeypatch.setattr("qrcm_sm._estimation.correction.controls._SUBJECTS_PER_CONTROL", 0)
     rng, copies = np.random.default_rng(0), 2000
     data = small_panel(periods=6).sample(frac=0.5, random_state=0)
     res = fit(data, "y ~ x", weights="w", time="t")
@@ -21,7 +22,7 @@ def test_the_control_variates_have_mean_zero(serial):
 
     def sums():
         u = dependence.row_ranks(gaps, rng.random((dependence.structure.noises, copies, len(gaps))))
-        return controls(layout.row_level, layout.whole, dependence, gaps, u).sum(axis=0) / copies
+        return controls(layout, layout.whole, dependence, gaps, u).sum(axis=0) / copies
 
     found = np.array([sums() for _ in range(30)])
     assert (np.abs(found.mean(axis=0)) < 4 * found.std(axis=0) / np.sqrt(30)).all()

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qrcm_sm import _core
+from qrcm_sm._solver.table import tabulate
 
 RNG = np.random.default_rng(0)
 
@@ -26,9 +27,10 @@ def test_an_autoregression_has_the_products_of_its_correlations():
 
 
 def test_legendre_sums():
-    x = RNG.uniform(-1, 1, (3, 7))
-    expected = np.polynomial.legendre.legvander(x, 5).sum(axis=0)[:, 1:]
-    assert_allclose(_core.legendre_sums(x, 5), expected, atol=1e-13)
+    x, factors = RNG.uniform(-1, 1, (2, 3, 7))
+    values = np.polynomial.legendre.legvander(x, 5)[..., 1:]
+    expected = np.dstack([values, values * factors[..., None]]).sum(axis=0)
+    assert_allclose(_core.legendre_sums(x, factors, 5), expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -56,3 +58,13 @@ def test_an_explosive_recurrence_is_held():
 def test_sources_that_are_no_earlier_rows_are_refused(sources):
     with pytest.raises(ValueError, match="depend on itself|must be rows"):
         _core.chain_depths(np.array(sources))
+
+
+def test_quantiles_are_the_coefficients_times_the_basis_in_each_data_set():
+    table = tabulate(lambda u: np.column_stack([np.log(u), u**2])).functions.kernel
+    a, u = RNG.normal(size=(70, 2)), RNG.uniform(size=(3, 70))
+    y, cells = table.quantiles(a, u.ravel())
+    assert_allclose(y.reshape(u.shape), a[:, 0] * np.log(u) + a[:, 1] * u**2, atol=1e-4)
+    assert (cells == table.values(u.ravel())[1]).all()
+    with pytest.raises(ValueError, match="a row of a"):
+        table.quantiles(a, u.ravel()[1:])

@@ -174,7 +174,8 @@ class Driver:
         differences = to_equations(self.layout, first.by_subject - second.by_subject)
         slopes, noise = _regression(np.subtract(*controls), differences)
         to_parameters = pseudo_inverse(linear.jacobian, 1e-9) @ weight
-        sums = pilot + first + second
+        # The pilot's few data sets lack the controls, so only their squares are kept.
+        sums = replace(first + second, squares=pilot.squares, squared=pilot.squared)
         sampling_variances = (to_parameters @ sums.noise * to_parameters).sum(axis=1) + 1e-300
         variance = np.max(
             (to_parameters @ noise * to_parameters).sum(axis=1) / sampling_variances
@@ -182,10 +183,7 @@ class Driver:
         others = others[2 : int(np.ceil(min(len(others), variance / _NOISE**2)))]
         if not slopes.any():
             return sum(self._run(block, others), sums)
-        pilot_block = self._pilot_block(values, False)
-        ((_, of_pilot),) = self._run(pilot_block.with_controls, self._pilot_blocks, summed=False)
-        explained = (np.sum(controls, axis=(0, 1)) + of_pilot.sum(axis=0)) @ slopes
-        sums = replace(sums, total=sums.total - explained)
+        sums = replace(sums, total=sums.total - np.sum(controls, axis=(0, 1)) @ slopes)
         return sum(self._run(partial(_less_controls, block, slopes), others), sums)
 
     @cached_property

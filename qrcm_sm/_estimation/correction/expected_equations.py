@@ -23,7 +23,8 @@ from .equations import Equations, EquationTerms, to_equations
 # Data sets are drawn and solved in blocks, stacked, some rows at a time.
 BLOCK = 8
 _PIECE_ROWS, _NARROW = 2048, 64
-# Without the derivative, steps on one piece are so short that threads would wait for the GIL.
+# But for a wide model's derivative, steps on one piece are so short that threads would wait for
+# the GIL.
 _JOINED_ROWS = 8192
 # The steps of differences: in a parameter of dependence, and across a censored row's limit.
 _STEP, _STRETCH = 1e-5, 0.15
@@ -123,10 +124,8 @@ class SimulatedEquations:
 
         def work(run: tuple[Chunk, Uniforms]) -> tuple[list[Array], list[Array]]:
             (terms, _, u), chunk = self._terms(*run, with_jacobian=False), run[0]
-            gaps, level = self.gaps[chunk.rows], self.layout.row_level
-            return [terms.by_subject(summed=True)], [
-                controls(level, chunk, self.dependence, gaps, u)
-            ]
+            variates = controls(self.layout, chunk, self.dependence, self.gaps[chunk.rows], u)
+            return [terms.by_subject(summed=True)], [variates]
 
         by_subject, variates = added_up(work, self._draws(rng), threads)
         total, none = np.sum([part.sum(axis=0) for part in by_subject], axis=0), np.zeros(())
@@ -137,7 +136,8 @@ class SimulatedEquations:
         """Yield runs of pieces. Each piece is drawn in turn, so runs and threads do not matter."""
         layout, noises = self.layout, self.dependence.structure.noises
         pieces = split_subjects(layout.starts, _PIECE_ROWS)
-        parts = len(pieces) if self.with_jacobian else even_count(layout.starts[-1], _JOINED_ROWS)
+        is_slow = self.with_jacobian and len(layout.row_level.cells) > _NARROW
+        parts = len(pieces) if is_slow else even_count(layout.starts[-1], _JOINED_ROWS)
         # Absorbed effects tie all the pieces together.
         parts = 1 if layout.fixed_effects else parts
         for numbers in np.array_split(np.arange(len(pieces)), min(parts, len(pieces))):
@@ -180,7 +180,8 @@ class SimulatedEquations:
         draw, u = drawn(model)
         rows = np.arange(chunk.rows.start, chunk.rows.stop)
         rule = self.recording and self.recording.take(np.tile(rows, count))
-        terms = self.equations.at(recorded(draw.y, layout, rule), draw.alpha, draw.hints)
+        start = draw.rough_effects(self.equations.eta)
+        terms = self.equations.at(recorded(draw.y, layout, rule), start, draw.hints)
         if not with_jacobian:
             return terms, np.zeros(()), u
         dy = [np.empty((len(draw.y), 0))]

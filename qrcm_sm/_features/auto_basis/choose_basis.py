@@ -255,14 +255,18 @@ def choose_bases(draft: Draft, finish: Callable[[Draft], Setup] = Draft.setup) -
     trial = _first_that_works(model, selections, pilot)
     # A level that has stopped stays there while the other goes on.
     moving = [_same(selections, first)] * len(selections)
+    previous: tuple[list[_Selection], _Trial] | None = None
     while any(moving):
         proposed = [c.after(trial) if on else c for c, on in zip(selections, moving, strict=True)]
         steps = [new.step - old.step for new, old in zip(proposed, selections, strict=True)]
         moving, below = [step > 0 for step in steps], trial if min(steps) >= 0 else None
         if not any(steps):
             break
+        # A short panel often steps back to the fit that it has just left.
+        attempt = previous[1] if previous and _same(proposed, previous[0]) else None
+        previous = selections, trial
         try:
-            attempt = _try(model, proposed, below)
+            attempt = attempt or _try(model, proposed, below)
         except InputError:
             break
         if not attempt.works:

@@ -207,7 +207,8 @@ def _independent(products: Array, among: Mask) -> Mask:
     for column in np.flatnonzero(among):
         kept[column] = products[column, column] > _COLLINEAR
         if kept[column]:
-            products -= np.outer(products[column], products[column] / products[column, column])
+            rest = products[column:, column:]
+            rest -= np.outer(rest[0], rest[0] / rest[0, 0])
     return kept
 
 

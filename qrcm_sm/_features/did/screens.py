@@ -58,10 +58,11 @@ class PolicyScreens(FeatureRecord):
     @classmethod
     def of(cls, setup: Setup, fit: Fit) -> PolicyScreens:
         """Apply the screens. The first two need subjects."""
-        bias = _scale_bias(setup, fit)
+        shares = _imputation_shares(policy_of(setup.spec).blocks)
+        bias = _scale_bias(setup, fit, shares)
         if not setup.spec.panel:
             return cls(scale_bias=bias)
-        return cls(_effects_are_uneven(setup, fit), _composition_changes(setup, fit), bias)
+        return cls(_effects_are_uneven(setup, fit), _composition_changes(setup, fit, shares), bias)
 
 
 def screens_of(fit: Fit) -> PolicyScreens:
@@ -111,13 +112,13 @@ def _standardised_changes(before: Array, after: Array) -> Array:
         return np.abs(means[1] - means[0]) / np.sqrt(variance)
 
 
-def _composition_changes(setup: Setup, fit: Fit) -> bool:
+def _composition_changes(setup: Setup, fit: Fit, block_shares: Array) -> bool:
     """Test whether the subjects' own effects show an effect of the policy, by imputation."""
     assert fit.effects is not None
     sample, policy = setup.sample, policy_of(setup.spec)
     blocks, codes = policy.blocks, policy.block_codes(sample)
     weights = fitted_weights(setup.spec, sample)
-    shares = (_imputation_shares(blocks) / blocks["weight"].to_numpy())[codes] * weights
+    shares = (block_shares / blocks["weight"].to_numpy())[codes] * weights
     levels = pd.Series(fit.effects[0])
     levels = (levels - levels.groupby(policy.starts).transform("mean")).to_numpy()
     scores = np.bincount(sample.cluster_codes, shares * levels[sample.subjects])
@@ -134,7 +135,7 @@ def _imputation_shares(blocks: pd.DataFrame) -> Array:
     return (treated - untreated * (dummies @ inverse @ (treated @ dummies))) / treated.sum()
 
 
-def _scale_bias(setup: Setup, fit: Fit) -> float:
+def _scale_bias(setup: Setup, fit: Fit, shares: Array) -> float:
     """Return the mean effect that would be found if cohorts' levels grew with the periods' spread.
 
     That is how changes-in-changes differs from parallel trends in a model of location and scale.
@@ -146,12 +147,12 @@ def _scale_bias(setup: Setup, fit: Fit) -> float:
     controls = control_columns(setup.spec.as_given(level), policy.name)
     sample = replace(setup.sample, x=setup.sample.x[:, controls])
     cohorts, periods = (pd.factorize(blocks[key], sort=True)[0] for key in ("start", "period"))
-    shares, scales = _imputation_shares(blocks), period_scales(blocks, codes, sample)
+    scales = period_scales(blocks, codes, sample)
 
     # The cohorts' levels are fitted to the untreated rows, beside the periods and the controls.
     rows = np.flatnonzero(~blocks["exposed"].to_numpy()[codes])
-    count, root = cohorts.max() + 1, np.sqrt(sample.weights[rows, None])
-    table = np.column_stack([np.eye(count)[cohorts[codes]], sample.x, sample.modelled])[rows]
+    count, root, y = cohorts.max() + 1, np.sqrt(sample.weights[rows, None]), sample.modelled[rows]
+    table = np.column_stack([np.eye(count)[cohorts[codes[rows]]], sample.x[rows], y])
     table = root * centred_within(pd.factorize(periods[codes[rows]])[0], table, root[:, 0] ** 2)
     size = np.sqrt(np.append(np.full(count, root.T @ root), sample.weights @ sample.x**2))
     x, y = table[:, :-1] / size, table[:, -1]
@@ -160,7 +161,9 @@ def _scale_bias(setup: Setup, fit: Fit) -> float:
     by_level = np.bincount(cohorts, shares * scales.by_block, len(size)) / size
     bias = by_level @ slopes
 
-    levels_part = np.bincount(sample.cluster_codes[rows], x @ inverse @ by_level * (y - x @ slopes))
+    levels_part = np.bincount(
+        sample.cluster_codes[rows], x @ (inverse @ by_level) * (y - x @ slopes)
+    )
     by_log_scale = np.bincount(periods, shares * scales.by_block * (slopes / size)[cohorts])
     errors = np.linalg.norm(levels_part), np.linalg.norm(scales.influences @ by_log_scale)
     treatment = 1.0 * (np.array(level.design.names) == policy.name)

@@ -33,8 +33,8 @@ def with_full_spread(setup: Setup, fit: Fit) -> Fit:
     untreated = kept_spread.mask(blocks["exposed"]).groupby(blocks["period"]).transform("mean")
     kept_spread = (kept_spread / untreated).where(blocks["exposed"], 1).to_numpy()
     # Regress each block's lost spread on the policy's terms, for each parameter in turn.
-    free = level.mask & level.basis.varies & policy.block_effects.any(axis=0)[:, None]
-    used, (rows, functions) = free.sum(axis=1) > 0, np.nonzero(level.mask)
+    free = level.mask & level.basis.varies & policy.block_effects.T.any(1, keepdims=True)
+    used, (rows, functions) = np.flatnonzero(free.any(axis=1)), np.nonzero(level.mask)
     effects = policy.effects[:, used]
     gram = effects.T * (weights * kept_spread) @ effects
     lost = effects.T * (1 - kept_spread) @ policy.block_totals(sample)

@@ -17,6 +17,8 @@ import pandas as pd
 from qrcm_sm._common.types import Array, Indices, Mask
 from qrcm_sm._formulas.basis.basis import Basis
 from qrcm_sm._formulas.model.design import INTERCEPT
+from qrcm_sm._solver.chunks import row_blocks
+from qrcm_sm._solver.threads import each
 from qrcm_sm._specification.level import check_sizes
 from qrcm_sm._specification.sample import Sample
 from qrcm_sm._specification.specification import Specification
@@ -44,14 +46,14 @@ def with_terms(
     """Add some terms, given each row's block. They take their functions from the intercept's."""
     level, design = spec.row_level, spec.row_level.design
     functions, varies = level.mask[design.names.index(INTERCEPT)], level.basis.varies
-    each = [(term, label) for term in terms for label in term.columns]
+    labelled = [(term, label) for term in terms for label in term.columns]
     design = replace(
         design,
-        names=(*design.names, *(f"{term.name}({label})" for term, label in each)),
-        terms=(*design.terms, *(term.name for term, _ in each)),
-        added=design.added + len(each),
+        names=(*design.names, *(f"{term.name}({label})" for term, label in labelled)),
+        terms=(*design.terms, *(term.name for term, _ in labelled)),
+        added=design.added + len(labelled),
     )
-    mask = np.vstack([level.mask, *(functions & (varies == term.spread) for term, _ in each)])
+    mask = np.vstack([level.mask, *(functions & (varies == term.spread) for term, _ in labelled)])
     spec = replace(spec, row_level=replace(level, design=design, mask=mask))
     check_sizes(spec.levels, "Give time= longer periods, such as years, or use fewer controls.")
     # The matrix may be very large, so it is written once, by block, and then mended by row.
@@ -60,7 +62,8 @@ def with_terms(
     by_block = np.zeros((codes.max() + 1, ends[-1]))
     for end, (columns, by_row) in zip(ends, parts, strict=True):
         by_block[:, end - columns.shape[1] : end] = 0 if by_row else columns
-    x = by_block[codes]
+    x = np.empty((len(codes), ends[-1]))
+    each(lambda rows: by_block.take(codes[rows], 0, x[rows], "clip"), row_blocks(x))
     for end, columns in ((end, part[0]) for end, part in zip(ends, parts, strict=True) if part[1]):
         x[:, end - columns.shape[1] : end] = columns
     return spec, replace(sample, x=x)
