@@ -235,9 +235,8 @@ class RefittableMinimum(Refittable):
         if n_clusters <= _STEPS:
             return np.arange(n_clusters)
         layout, n_params = self.minimum.objective.layout, len(self._point.eta)
-        shares = variation_by_cluster(
-            self.minimum.prepared, slice(None), self.minimum.objective.threads
-        )
+        prepared, threads = self.minimum.prepared, self.minimum.objective.threads
+        shares = variation_by_cluster(prepared, slice(None), threads)
         shares /= shares.sum(axis=0) + 1e-300
         rows = np.minimum(layout.sum_by_cluster(layout.sizes.astype(float)), n_params)
         largest_share = np.maximum(shares.max(axis=1), shares.mean(axis=1) * n_params / rows)

@@ -129,14 +129,13 @@ class Draw:
         """Evaluate each level at its ranks, of shapes (n_rows,) and (n_effects, n_subjects)."""
         ranks = [np.ascontiguousarray(of_level) for of_level in (u, *v)]
         levels = zip(layout.levels, layout.coefs(eta), ranks, strict=True)
-        (y, *effects), hints = zip(
-            *(lv.quantiles(coef, at) for lv, coef, at in levels), strict=True
-        )
+        found = [level.quantiles(coef, at) for level, coef, at in levels]
+        (y, *effects), hints = [values for values, _ in found], [cells for _, cells in found]
         if effects:
             alpha = np.array(effects)
-            return cls(layout, ranks, y + layout.to_rows(alpha, layout.whole), alpha, list(hints))
+            return cls(layout, ranks, y + layout.to_rows(alpha, layout.whole), alpha, hints)
         shape = layout.n_effects, len(layout.sizes) if layout.panel else 0
-        return cls(layout, ranks, y, np.zeros(shape), list(hints))
+        return cls(layout, ranks, y, np.zeros(shape), hints)
 
     @cached_property
     def bases(self) -> list[Array]:

@@ -23,8 +23,8 @@ from .equations import Equations, EquationTerms, to_equations
 # Data sets are drawn and solved in blocks, stacked, some rows at a time.
 BLOCK = 8
 _PIECE_ROWS, _NARROW = 2048, 64
-# But for a wide model's derivative, steps on one piece are so short that threads would wait for
-# the GIL.
+# Steps on one piece are so short that threads would wait for the GIL, so pieces are joined. The
+# derivative of a wide model is the exception.
 _JOINED_ROWS = 8192
 # The steps of differences: in a parameter of dependence, and across a censored row's limit.
 _STEP, _STRETCH = 1e-5, 0.15

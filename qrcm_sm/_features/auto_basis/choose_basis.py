@@ -9,7 +9,7 @@ correction fragile. Columns with little data behind them stop lower than the oth
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
@@ -169,8 +169,16 @@ class _Model:
 
     draft: Draft
     finish: Callable[[Draft], Setup]
+    _last: dict[tuple[int, ...], Setup] = field(default_factory=dict)
 
     def with_bases(self, selections: list[_Selection]) -> Setup:
+        """Return the model. The last is kept, since a fit to a sample precedes that to all rows."""
+        if (steps := tuple(selection.step for selection in selections)) not in self._last:
+            self._last.clear()
+            self._last[steps] = self._built(selections)
+        return self._last[steps]
+
+    def _built(self, selections: list[_Selection]) -> Setup:
         """Build the model, with a record of what was left open and what it came to."""
         values = {selection.choice.number: selection.value for selection in selections}
         columns = {s.choice.number: compress(s.choice.design.names, s.open) for s in selections}

@@ -142,9 +142,8 @@ def policy_overview(analysis: Analysis, advice: Advice) -> Report:
     lines = [f"The mean effect is {next(cells(mean['estimate'], mean['std_err']))}."]
     lines += [HOW_TO_READ, _meaning(models)]
     doubts += _on_pretrends(pd.concat({which: pretrends(analysis, which) for which in models}))
-    return short_report(
-        analysis, replace(advice, warnings=(*advice.warnings, *doubts)), [table], lines
-    )
+    warnings = tuple(dict.fromkeys([*advice.warnings, *doubts]))
+    return short_report(analysis, replace(advice, warnings=warnings), [table], lines)
 
 
 def _models(analysis: Analysis) -> tuple[list[str], list[str]]:

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from qrcm_sm._common.types import Array
+from qrcm_sm._common.types import Array, Indices
 from qrcm_sm._estimation.record import FeatureRecord, Fit
+from qrcm_sm._solver.arrays import sum_by_code
+from qrcm_sm._specification.sample import Sample
 from qrcm_sm._specification.setup import Setup
 
 from .controls import centred_within, control_columns
@@ -148,24 +150,31 @@ def _scale_bias(setup: Setup, fit: Fit, shares: Array) -> float:
     sample = replace(setup.sample, x=setup.sample.x[:, controls])
     cohorts, periods = (pd.factorize(blocks[key], sort=True)[0] for key in ("start", "period"))
     scales = period_scales(blocks, codes, sample)
-
-    # The cohorts' levels are fitted to the untreated rows, beside the periods and the controls.
-    rows = np.flatnonzero(~blocks["exposed"].to_numpy()[codes])
-    count, root, y = cohorts.max() + 1, np.sqrt(sample.weights[rows, None]), sample.modelled[rows]
-    table = np.column_stack([np.eye(count)[cohorts[codes[rows]]], sample.x[rows], y])
-    table = root * centred_within(pd.factorize(periods[codes[rows]])[0], table, root[:, 0] ** 2)
-    size = np.sqrt(np.append(np.full(count, root.T @ root), sample.weights @ sample.x**2))
-    x, y = table[:, :-1] / size, table[:, -1]
-    inverse = np.linalg.pinv(x.T @ x, 1e-12, hermitian=True)
-    slopes = inverse @ (y @ x)
-    by_level = np.bincount(cohorts, shares * scales.by_block, len(size)) / size
-    bias = by_level @ slopes
-
-    levels_part = np.bincount(
-        sample.cluster_codes[rows], x @ (inverse @ by_level) * (y - x @ slopes)
-    )
-    by_log_scale = np.bincount(periods, shares * scales.by_block * (slopes / size)[cohorts])
-    errors = np.linalg.norm(levels_part), np.linalg.norm(scales.influences @ by_log_scale)
+    levels, level_influences = _cohort_levels(blocks, codes, sample)
+    by_level = np.bincount(cohorts, shares * scales.by_block)
+    by_log_scale = np.bincount(periods, shares * scales.by_block * levels[cohorts])
+    bias = float(by_level @ levels)
+    errors = np.linalg.norm([level_influences @ by_level, scales.influences @ by_log_scale], axis=1)
     treatment = 1.0 * (np.array(level.design.names) == policy.name)
     mean_error = fit.cov.through(level.gradient(treatment[None], level.basis.means[None])).errors()
-    return float(bias) if abs(bias) > np.max([_SCALE_Z * max(errors), *mean_error]) else 0.0
+    return bias if abs(bias) > np.append(_SCALE_Z * errors, mean_error).max() else 0.0
+
+
+def _cohort_levels(blocks: pd.DataFrame, codes: Indices, sample: Sample) -> tuple[Array, Array]:
+    """Fit the untreated rows by least squares, on their cohorts, periods and controls.
+
+    Returns the cohorts' levels, and the influences on them, with shape (n_clusters, n_cohorts).
+    """
+    rows = np.flatnonzero(~blocks["exposed"].to_numpy()[codes])
+    dummies, weights = pd.get_dummies(blocks["start"]).to_numpy(float), sample.weights[rows]
+    controls = sample.x[rows] / (np.abs(sample.x[rows]).max(axis=0) + 1e-300)
+    table = np.column_stack([dummies[codes[rows]], controls, sample.modelled[rows]])
+    table = centred_within(
+        pd.factorize(blocks["period"].to_numpy()[codes[rows]])[0], table, weights
+    )
+    x, y, clusters = table[:, :-1], table[:, -1], sample.cluster_codes
+    inverse = np.linalg.pinv(x.T * weights @ x, 1e-12, hermitian=True)
+    slopes = inverse @ (weights * y @ x)
+    terms = (weights * (y - x @ slopes))[:, None] * x
+    influences = sum_by_code(terms, clusters[rows], clusters.max() + 1) @ inverse
+    return slopes[: dummies.shape[1]], influences[:, : dummies.shape[1]]

@@ -76,7 +76,7 @@ def test_trends_that_are_parallel_in_logs_warn_in_levels_with_a_cure_that_runs(g
     assert_allclose(float(size), false_effect, rtol=0.35)
     assert (abs(eval(f"res.{cure[:-1]}, reps=30, rng=0)").summary_frame().z) < 3).all()
     assert words(res.summary()).count("may fail on this scale") == 1
-    assert "may fail on this scale" in " ".join(str(res).split())
+    assert " ".join(str(res).split()).count("may fail on this scale") == 1
     effects(fit(data, f"log(y){formula[1:]}", groups), "mean")
 
 
