@@ -45,5 +45,5 @@ SAVED_RECORDS = (
     SavedRecord("curves", Curves, "values cov"),
     SavedRecord("leads", Leads, "events curves tests converged"),
     SavedRecord("population_summary", PopulationSummary, "effects leads doubt"),
-    SavedRecord("policy_screens", PolicyScreens, "uneven composition scale_bias"),
+    SavedRecord("policy_screens", PolicyScreens, "uneven composition scale_matters"),
 )

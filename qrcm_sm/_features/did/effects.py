@@ -89,8 +89,8 @@ def treatment_effects(analysis: Analysis, question: Question) -> tuple[Estimates
         estimate = _by_changes if question.assume == "changes" else _on_population
         keys, effects, notes = estimate(analysis, grouping, question, scale)
         notes += [Note(COMPOSITION)] if screens.composition else []
-    if screens.scale_bias and question.assume == "parallel":
-        notes.append(_on_scale(analysis, screens.scale_bias))
+    if screens.scale_matters and question.assume == "parallel":
+        notes.append(_on_scale(analysis))
 
     units = grouping.units
     lone_weights = units["weight"].where(alone(units), 0).groupby(grouping.keys).sum()
@@ -251,10 +251,9 @@ def _by_changes(
     return group_keys, effects, doubts + notes
 
 
-def _on_scale(analysis: Analysis, bias: float) -> Note:
+def _on_scale(analysis: Analysis) -> Note:
     without_controls = f"update({analysis.spec.response.typed + ' ~ 1'!r})."
-    fit = without_controls if named_controls(analysis) else ""
-    return Note(WRONG_SCALE.format(size=abs(bias), side="high" if bias > 0 else "low", fit=fit))
+    return Note(WRONG_SCALE.format(fit=without_controls if named_controls(analysis) else ""))
 
 
 def _on_leads(events: Array, converged: bool) -> Iterator[Note]:

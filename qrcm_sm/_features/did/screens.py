@@ -30,10 +30,9 @@ COMPOSITION = (
 )
 WRONG_SCALE = (
     "Parallel trends may fail on this scale. The cohorts start at different levels, and the spread "
-    "of untreated rows changes over time. If the gaps between cohorts would have changed in "
-    "proportion, as when trends are parallel in logs, the mean effect is about {size:.2g} too "
-    "{side}. Compare {fit}att(which='population', assume='changes'), which does not depend on the "
-    "scale."
+    "of untreated rows changes over time. So the gaps between cohorts might have changed without "
+    "the policy, as they do when trends are parallel in logs. Compare "
+    "{fit}att(which='population', assume='changes'), which does not depend on the scale."
 )
 # The z of a one-sided test at 1%. The groups' noise is estimated, so the real size is larger.
 _UNEVEN_Z = 2.33
@@ -54,17 +53,16 @@ class PolicyScreens(FeatureRecord):
 
     uneven: bool = False
     composition: bool = False
-    scale_bias: float = 0.0
-    """What a wrong scale would add to the mean effect; 0 unless that is clear and it matters."""
+    scale_matters: bool = False
 
     @classmethod
     def of(cls, setup: Setup, fit: Fit) -> PolicyScreens:
         """Apply the screens. The first two need subjects."""
         shares = _imputation_shares(policy_of(setup.spec).blocks)
-        bias = _scale_bias(setup, fit, shares)
+        scale = _scale_matters(setup, fit, shares)
         if not setup.spec.panel:
-            return cls(scale_bias=bias)
-        return cls(_effects_are_uneven(setup, fit), _composition_changes(setup, fit, shares), bias)
+            return cls(scale_matters=scale)
+        return cls(_effects_are_uneven(setup, fit), _composition_changes(setup, fit, shares), scale)
 
 
 def screens_of(fit: Fit) -> PolicyScreens:
@@ -137,12 +135,13 @@ def _imputation_shares(blocks: pd.DataFrame) -> Array:
     return (treated - untreated * (dummies @ inverse @ (treated @ dummies))) / treated.sum()
 
 
-def _scale_bias(setup: Setup, fit: Fit, shares: Array) -> float:
-    """Return the mean effect that would be found if cohorts' levels grew with the periods' spread.
+def _scale_matters(setup: Setup, fit: Fit, shares: Array) -> bool:
+    """Test the bias that the mean effect would have if cohorts' levels grew with the spread.
 
     That is how changes-in-changes differs from parallel trends in a model of location and scale.
     It is 0 if the levels are equal or the spread is constant (Roth and Sant'Anna 2023), so both
-    must be rejected. It must also exceed the standard error of the mean effect.
+    must be rejected. It must also exceed the standard error of the mean effect. Its size is not
+    reported: where adopters are chosen for their early responses, even its sign can be wrong.
     """
     level, policy = setup.spec.row_level, policy_of(setup.spec)
     blocks, codes = policy.blocks, policy.block_codes(setup.sample)
@@ -153,11 +152,11 @@ def _scale_bias(setup: Setup, fit: Fit, shares: Array) -> float:
     levels, level_influences = _cohort_levels(blocks, codes, sample)
     by_level = np.bincount(cohorts, shares * scales.by_block)
     by_log_scale = np.bincount(periods, shares * scales.by_block * levels[cohorts])
-    bias = float(by_level @ levels)
+    bias = by_level @ levels
     errors = np.linalg.norm([level_influences @ by_level, scales.influences @ by_log_scale], axis=1)
     treatment = 1.0 * (np.array(level.design.names) == policy.name)
     mean_error = fit.cov.through(level.gradient(treatment[None], level.basis.means[None])).errors()
-    return bias if abs(bias) > np.append(_SCALE_Z * errors, mean_error).max() else 0.0
+    return bool(abs(bias) > np.append(_SCALE_Z * errors, mean_error).max())
 
 
 def _cohort_levels(blocks: pd.DataFrame, codes: Indices, sample: Sample) -> tuple[Array, Array]:

@@ -71,9 +71,8 @@ def test_trends_that_are_parallel_in_logs_warn_in_levels_with_a_cure_that_runs(g
     data = PANEL.eval("y = exp((level + error / 2 + 0.6 * (start < 9) + 0.15 * t) / 2)")
     res = fit(data, formula, groups)
     with pytest.warns(EstimationWarning, match="may fail on this scale") as caught:
-        false_effect = effects(res, "mean").estimate.item()
-    size, cure = re.search(r"about (\S+) too high. Compare (.*\))", str(caught[0].message)).groups()
-    assert_allclose(float(size), false_effect, rtol=0.35)
+        assert effects(res, "mean").z.item() > 3
+    cure = re.search(r"Compare (.*\))", str(caught[0].message))[1]
     assert (abs(eval(f"res.{cure[:-1]}, reps=30, rng=0)").summary_frame().z) < 3).all()
     assert words(res.summary()).count("may fail on this scale") == 1
     assert " ".join(str(res).split()).count("may fail on this scale") == 1
