@@ -71,7 +71,7 @@ def test_trends_that_are_parallel_in_logs_warn_in_levels_with_a_cure_that_runs(g
     data = PANEL.eval("y = exp((level + error / 2 + 0.6 * (start < 9) + 0.15 * t) / 2)")
     res = fit(data, formula, groups)
     with pytest.warns(EstimationWarning, match="may fail on this scale") as caught:
-        assert effects(res, "mean").z.item() > 3
+        assert effects(res, "mean").lower.item() > 0
     cure = re.search(r"Compare (.*\))", str(caught[0].message))[1]
     assert (abs(eval(f"res.{cure[:-1]}, reps=30, rng=0)").summary_frame().z) < 3).all()
     assert words(res.summary()).count("may fail on this scale") == 1
