@@ -297,7 +297,7 @@ def recommended() -> None:
     print(f"{usual:.1f} s; ours / ols {usual / ols:.1f}, and on one thread {one / ols:.1f}")
     print(f"bit-identical: {identical(*works[:2])}")
     built = model()
-    fits = [built.fit(serial="ar1", rng=seed) for seed in range(80)]
+    fits = [built.fit(serial="ar1", rng=seed) for seed in range(60)]
     noise = np.std([res.params for res in fits], axis=0, ddof=1) / fits[0].bse
     print(f"noise / standard error: mean {noise.mean():.3f}, greatest {noise.max():.3f}")
 
