@@ -12,7 +12,7 @@ from qrcm_sm._estimation.dependence.serial import STRUCTURES
 
 @pytest.mark.parametrize("serial", STRUCTURES)
 def test_the_control_variates_have_mean_zero(serial, monkeypatch):
-    monkeypatch.setattr("qrcm_sm._estimation.correction.controls._SUBJECTS_PER_CONTROL", 0)
+    monkeypatch.setattr("qrcm_sm._estimation.correction.controls._AMPLE_SUBJECTS", 0)
     rng, copies = np.random.default_rng(0), 2000
     data = small_panel(periods=6).sample(frac=0.5, random_state=0)
     res = fit(data, "y ~ x", weights="w", time="t")

@@ -20,13 +20,13 @@ from qrcm_sm._solver.problem import Layout
 # Of the Legendre polynomials in the ranks. The basis functions are smooth, so a few follow them.
 _DEGREE, _FEWEST = 6, 4
 # All the polynomials and their products are used if there are so many subjects to each.
-_SUBJECTS_PER_CONTROL = 30
+_AMPLE_SUBJECTS = 30
 
 
-def control_count(layout: Layout) -> int:
+def _control_count(layout: Layout) -> int:
     """Return how many control variates each covariate can have."""
     subjects = len(layout.sizes) / layout.row_level.x.width
-    return 2 * _DEGREE if subjects >= 2 * _DEGREE * _SUBJECTS_PER_CONTROL else _FEWEST
+    return 2 * _DEGREE if subjects >= 2 * _DEGREE * _AMPLE_SUBJECTS else _FEWEST
 
 
 def controls(layout: Layout, chunk: Chunk, dependence: Dependence, gaps: Array, u: Array) -> Array:
@@ -54,7 +54,7 @@ def controls(layout: Layout, chunk: Chunk, dependence: Dependence, gaps: Array, 
     residuals = (scores - means) / scales
     centred = 2 * special.ndtr(residuals) - 1
     means -= (with_mean - mean(with_mean)) / scales * residuals
-    functions = legendre_sums(centred, means, _DEGREE)[:, : control_count(layout)]
+    functions = legendre_sums(centred, means, _DEGREE)[:, : _control_count(layout)]
 
     covariances = dependence.structure.correlation(dependence.serial_params, gaps[1:])
     r = (covariances - offsets[1:] - offsets[:-1]) / (scales[1:] * scales[:-1])

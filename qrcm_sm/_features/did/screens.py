@@ -58,7 +58,11 @@ class PolicyScreens(FeatureRecord):
     @classmethod
     def of(cls, setup: Setup, fit: Fit) -> PolicyScreens:
         """Apply the screens. The first two need subjects."""
-        shares = _imputation_shares(policy_of(setup.spec).blocks)
+        policy = policy_of(setup.spec)
+        if policy.has_subjects and not setup.spec.panel:
+            # This is a panel's model of the population, and the user's fit has screened its rows.
+            return cls()
+        shares = _imputation_shares(policy.blocks)
         scale = _scale_matters(setup, fit, shares)
         if not setup.spec.panel:
             return cls(scale_matters=scale)
