@@ -54,7 +54,7 @@ def plot_estimates(
         panel.set_ylabel(f"Effect on the {quantile}")
         panel.set_title(literal(name), fontsize="medium")
     if others:
-        add_legend(figure, axes, legend, ax is None)
+        add_legend(figure, axes, legend, ax is None, outside=whiskers and ax is None)
     return figure
 
 
